@@ -1,0 +1,19 @@
+"""Progress bars on standard error, on a terminal only."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import track
+
+Item = TypeVar("Item")
+
+
+def with_progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
+    if sys.stderr.isatty():
+        yield from track(items, description, total=total, console=Console(stderr=True), transient=True)
+    else:
+        yield from items
