@@ -1,0 +1,5 @@
+"""Training losses."""
+
+from monai_blurct.losses.mse_ssim import MSESSIMLoss
+
+__all__ = ["MSESSIMLoss"]
