@@ -1,0 +1,1 @@
+"""DICOM CT series, read and written with pydicom."""

@@ -1,0 +1,98 @@
+"""NRRD and MetaImage, through SimpleITK."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from monai_blurct.data.dicom.stacks import LPS_TO_RAS
+from monai_blurct.data.limits import check_size
+from monai_blurct.errors import InputError
+
+_KERNEL_KEY = "ConvolutionKernel"
+_STATES_SPACING = re.compile(rb"^(space directions|spacings) *:(?!.*nan.*nan)|^Element(Spacing|Size) *=", re.M | re.I)
+_NRRD_UNIT = re.compile(rb'^(?:space )?units *: *"([^"]*)"', re.M)
+_MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3}
+
+
+def read_itk(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
+    """Float32 values indexed (slice, row, column), the RAS affine in mm, and the kernel if the header names one."""
+    reader = sitk.ImageFileReader()
+    reader.SetFileName(str(path))
+    reader.SetImageIO(_image_io(path))
+    with _quiet_itk():
+        reader.ReadImageInformation()
+    shape = (*reader.GetSize(), 1)
+    if math.prod(shape[3:]) != 1 or reader.GetNumberOfComponents() != 1:
+        raise InputError(f"{path}: it is not one 3D volume of numbers; split it first")
+    check_size(shape[:3], path)
+    with path.open("rb") as file:
+        header = file.read(2**20)
+    if not _STATES_SPACING.search(header):
+        raise InputError(f"{path}: its header has no pixel spacing; add it")
+    unit = match[1].decode("utf-8", "replace") if (match := _NRRD_UNIT.search(header)) else ""
+    if unit not in _MILLIMETRES:
+        raise InputError(f"{path}: its spacing is in {unit!r}; state it in mm")
+    with _quiet_itk() as complaints:
+        image = reader.Execute()
+    # MetaImage reports missing or corrupt data on standard error only, and returns the image regardless.
+    if failure := re.search(r".*(failed|not read completely).*", "".join(complaints), re.I):
+        raise RuntimeError(failure[0])
+    volume = sitk.GetArrayViewFromImage(image).astype(np.float32).reshape(shape[2::-1])
+    dimension, used = image.GetDimension(), min(3, image.GetDimension())
+    affine = np.eye(4)
+    affine[:used, :used] = (np.reshape(image.GetDirection(), (dimension,) * 2) * image.GetSpacing())[:used, :used]
+    affine[:used, 3] = image.GetOrigin()[:used]
+    affine[:3] *= _MILLIMETRES[unit]
+    return volume, LPS_TO_RAS @ affine, reader.GetMetaData(_KERNEL_KEY) if reader.HasMetaDataKey(_KERNEL_KEY) else ""
+
+
+def write_itk(path: Path, volume: np.ndarray, affine: np.ndarray, kernel: str) -> None:
+    lps = LPS_TO_RAS @ affine
+    spacing = np.linalg.norm(lps[:3, :3], axis=0)
+    image = sitk.GetImageFromArray(volume)
+    image.SetSpacing(spacing.tolist())
+    image.SetOrigin(lps[:3, 3].tolist())
+    image.SetDirection((lps[:3, :3] / spacing).ravel().tolist())
+    if kernel:
+        image.SetMetaData(_KERNEL_KEY, kernel)
+    # ITK knows its endings in lower case only.
+    lower = path.with_suffix(path.suffix.lower())
+    try:
+        with _quiet_itk():
+            sitk.WriteImage(image, str(lower), imageIO=_image_io(path))
+    except RuntimeError as error:
+        raise OSError(str(error).strip().splitlines()[-1]) from error
+    if sum(file.stat().st_size for file in path.parent.glob("*") if file.stem == path.stem) < volume.nbytes:
+        raise OSError("the file came out short, so the disk is probably full")
+    lower.rename(path)
+
+
+def _image_io(path: Path) -> str:
+    return "NrrdImageIO" if path.suffix.lower() in (".nrrd", ".nhdr") else "MetaImageIO"
+
+
+@contextmanager
+def _quiet_itk() -> Iterator[list[str]]:
+    """Collects what ITK's C++ prints to standard error."""
+    complaints: list[str] = []
+    sys.stderr.flush()
+    with tempfile.TemporaryFile() as capture:
+        original = os.dup(2)
+        os.dup2(capture.fileno(), 2)
+        try:
+            yield complaints
+        finally:
+            os.dup2(original, 2)
+            os.close(original)
+            capture.seek(0)
+            complaints.append(capture.read().decode("utf-8", "replace"))
