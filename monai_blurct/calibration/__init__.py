@@ -1,0 +1,5 @@
+"""Scans to profiles."""
+
+from monai_blurct.calibration.pair import calibrate_pair
+
+__all__ = ["calibrate_pair"]
