@@ -1,0 +1,6 @@
+"""Finding and running bundles."""
+
+from monai_blurct.bundle.finding import find_bundle, shipped_bundles
+from monai_blurct.bundle.running import load_network, run_bundle
+
+__all__ = ["find_bundle", "load_network", "run_bundle", "shipped_bundles"]

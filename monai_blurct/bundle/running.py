@@ -1,0 +1,75 @@
+"""Running a bundle's config, as ``python -m monai.bundle run`` does."""
+
+from __future__ import annotations
+
+from collections import UserString
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from monai.bundle import ConfigParser
+
+from monai_blurct.bundle.finding import find_bundle, read_config
+from monai_blurct.data.scans import PathLike
+from monai_blurct.errors import InputError
+
+
+def parse_bundle(bundle: PathLike, config: str, overrides: Mapping[str, Any]) -> ConfigParser:
+    """A bundle's config with its ids overridden. Overrides are values, never expressions; None keeps the default."""
+    root = find_bundle(bundle)
+    file = root / "configs" / config
+    content = read_config(file)
+    given = {name: value for name, value in {"bundle_root": root, **overrides}.items() if value is not None}
+    if unknown := sorted(given.keys() - content.keys()):
+        raise InputError(f"{file}: it has no setting {unknown[0]!r}; give a bundle for this method")
+    # MONAI would evaluate text that starts with $, @ or %, which a file name or a description may.
+    content.update({k: UserString(v) if isinstance(v, str) and v[:1] in "$@%" else v for k, v in given.items()})
+    content["_meta_"] = read_config(root / "configs" / "metadata.json")
+    return ConfigParser(content)
+
+
+def run_config(parser: ConfigParser) -> None:
+    with _plain_errors():
+        for stage in ("initialize", "run", "finalize"):
+            if stage in parser:
+                parser.get_parsed_content(stage)
+
+
+def run_bundle(bundle: PathLike, dataset_dir: PathLike, output_dir: PathLike, **options: Any) -> list[Path]:
+    """Run a bundle, given by name or folder, and return the paths written. ``options`` override its config's ids.
+
+    A config is executable code: run only bundles that you trust.
+    """
+    paths = {"dataset_dir": Path(dataset_dir), "output_dir": Path(output_dir)}
+    parser = parse_bundle(bundle, "inference.json", {**paths, **options})
+    with _plain_errors(f"{find_bundle(bundle)}: its config cannot be built"):
+        parser.get_parsed_content("evaluator")
+    run_config(parser)
+    return list(parser.get_parsed_content("job").written)
+
+
+def load_network(bundle: PathLike = "ct_kernel_synthesis", device: str | torch.device = "cpu") -> torch.nn.Module:
+    """A bundle's trained network, frozen and ready for use in a transform."""
+    with _plain_errors():
+        network: torch.nn.Module = parse_bundle(bundle, "inference.json", {"device": device}).get_parsed_content(
+            "network"
+        )
+    return network.eval().requires_grad_(False)
+
+
+@contextmanager
+def _plain_errors(context: str = "") -> Iterator[None]:
+    """MONAI wraps each error in several of its own; ours is the one that names the cause."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException = error
+        while not isinstance(cause, InputError | KeyboardInterrupt | MemoryError) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if isinstance(cause, InputError | KeyboardInterrupt | MemoryError):
+            raise cause from cause.__cause__
+        if context:
+            raise InputError(f"{context} ({' '.join(str(cause).split())[:300]}); repair the bundle") from error
+        raise

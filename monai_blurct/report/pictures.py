@@ -1,0 +1,30 @@
+"""Slices side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+
+class Panel(NamedTuple):
+    """A (column, row) slice, and the HU shown as black and as white."""
+
+    title: str
+    image: Tensor
+    window_hu: tuple[float, float]
+
+
+def panel_figure(rows: Sequence[Sequence[Panel]]) -> Figure:
+    """Drawn as DICOM viewers do: the first row on top, the first column on the left."""
+    columns = max(map(len, rows))
+    figure = Figure(figsize=(4.2 * columns, 4.5 * len(rows)), dpi=120, layout="constrained")
+    for row, panels in enumerate(rows):
+        for column, (title, image, (black, white)) in enumerate(panels):
+            axes = figure.add_subplot(len(rows), columns, row * columns + column + 1)
+            axes.imshow(image.detach().cpu().numpy().T, cmap="gray", vmin=black, vmax=white)
+            axes.set_title(f"{title}\n{black:g} to {white:g} HU", fontsize=10, parse_math=False)
+            axes.set_axis_off()
+    return figure
