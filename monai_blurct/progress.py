@@ -17,3 +17,9 @@ def with_progress(items: Iterable[Item], description: str, total: int | None = N
         yield from track(items, description, total=total, console=Console(stderr=True), transient=True)
     else:
         yield from items
+
+
+def status(line: str) -> None:
+    """Replace the terminal's current line; "" clears it."""
+    if sys.stderr.isatty():
+        print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)

@@ -1,6 +1,7 @@
 """Finding and running bundles."""
 
 from monai_blurct.bundle.finding import find_bundle, shipped_bundles
+from monai_blurct.bundle.finetuning import fine_tune
 from monai_blurct.bundle.running import load_network, run_bundle
 
-__all__ = ["find_bundle", "load_network", "run_bundle", "shipped_bundles"]
+__all__ = ["find_bundle", "fine_tune", "load_network", "run_bundle", "shipped_bundles"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import UserString
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,11 @@ from monai_blurct.data.scans import PathLike
 from monai_blurct.errors import InputError
 
 
-def parse_bundle(bundle: PathLike, config: str, overrides: Mapping[str, Any]) -> ConfigParser:
-    """A bundle's config with its ids overridden. Overrides are values, never expressions; None keeps the default."""
+def parse_bundle(bundle: PathLike, configs: Sequence[str], overrides: Mapping[str, Any]) -> ConfigParser:
+    """A bundle's configs, merged. Overrides are values, never expressions, and None keeps the default."""
     root = find_bundle(bundle)
-    file = root / "configs" / config
-    content = read_config(file)
+    file = root / "configs" / configs[0]
+    content = {name: value for config in configs for name, value in read_config(root / "configs" / config).items()}
     given = {name: value for name, value in {"bundle_root": root, **overrides}.items() if value is not None}
     if unknown := sorted(given.keys() - content.keys()):
         raise InputError(f"{file}: it has no setting {unknown[0]!r}; give a bundle for this method")
@@ -31,7 +31,7 @@ def parse_bundle(bundle: PathLike, config: str, overrides: Mapping[str, Any]) ->
 
 
 def run_config(parser: ConfigParser) -> None:
-    with _plain_errors():
+    with plain_errors():
         for stage in ("initialize", "run", "finalize"):
             if stage in parser:
                 parser.get_parsed_content(stage)
@@ -43,8 +43,8 @@ def run_bundle(bundle: PathLike, dataset_dir: PathLike, output_dir: PathLike, **
     A config is executable code: run only bundles that you trust.
     """
     paths = {"dataset_dir": Path(dataset_dir), "output_dir": Path(output_dir)}
-    parser = parse_bundle(bundle, "inference.json", {**paths, **options})
-    with _plain_errors(f"{find_bundle(bundle)}: its config cannot be built"):
+    parser = parse_bundle(bundle, ["inference.json"], {**paths, **options})
+    with plain_errors(f"{find_bundle(bundle)}: its config cannot be built"):
         parser.get_parsed_content("evaluator")
     run_config(parser)
     return list(parser.get_parsed_content("job").written)
@@ -52,15 +52,15 @@ def run_bundle(bundle: PathLike, dataset_dir: PathLike, output_dir: PathLike, **
 
 def load_network(bundle: PathLike = "ct_kernel_synthesis", device: str | torch.device = "cpu") -> torch.nn.Module:
     """A bundle's trained network, frozen and ready for use in a transform."""
-    with _plain_errors():
-        network: torch.nn.Module = parse_bundle(bundle, "inference.json", {"device": device}).get_parsed_content(
+    with plain_errors():
+        network: torch.nn.Module = parse_bundle(bundle, ["inference.json"], {"device": device}).get_parsed_content(
             "network"
         )
     return network.eval().requires_grad_(False)
 
 
 @contextmanager
-def _plain_errors(context: str = "") -> Iterator[None]:
+def plain_errors(context: str = "") -> Iterator[None]:
     """MONAI wraps each error in several of its own; ours is the one that names the cause."""
     try:
         yield

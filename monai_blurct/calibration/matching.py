@@ -15,6 +15,7 @@ from monai_blurct import keys
 from monai_blurct.errors import InputError
 from monai_blurct.physics.padding import fill_padding, find_padding
 from monai_blurct.physics.slices import slice_axis
+from monai_blurct.sampling import spread
 
 _SAME_SCAN_SECONDS = 5.0
 
@@ -26,6 +27,7 @@ class MatchedSlices:
     pairs: list[tuple[Tensor, Tensor]]
     spacing_mm: tuple[float, ...]
     coarsest_spacing_mm: float
+    heights_mm: list[float]
 
 
 class _Slices:
@@ -84,7 +86,7 @@ def match_slices(source: MetaTensor, target: MetaTensor, most: int, trust_header
     shared = [(i, j) for i, j in enumerate(nearest) if abs(heights_a[i] - heights_b[j]) <= tolerance_mm]
     if not shared:
         raise not_one_acquisition("no slice of one lies at the position of a slice of the other")
-    shared = [shared[int((n + 0.5) * len(shared) / min(most, len(shared)))] for n in range(min(most, len(shared)))]
+    shared = spread(shared, most)
     i, j = shared[len(shared) // 2]
     if trust_headers:
         first, second = a.thickness_mm[i], b.thickness_mm[j]
@@ -95,10 +97,10 @@ def match_slices(source: MetaTensor, target: MetaTensor, most: int, trust_header
             )
         if None not in (a.seconds[i], b.seconds[j]) and abs(a.seconds[i] - b.seconds[j]) > _SAME_SCAN_SECONDS:
             raise not_one_acquisition("their acquisition times differ", can_force=True)
-    coarsest = max(*a.spacing_mm, *b.spacing_mm)
+    coarsest, heights = max(*a.spacing_mm, *b.spacing_mm), [float(a.positions[i, 2]) for i, _ in shared]
     if a.sharpness(i) < b.sharpness(j):
-        return MatchedSlices([(a.on_grid_of(i, b, j), b.masked(j)) for i, j in shared], b.spacing_mm, coarsest)
-    return MatchedSlices([(a.masked(i), b.on_grid_of(j, a, i)) for i, j in shared], a.spacing_mm, coarsest)
+        return MatchedSlices([(a.on_grid_of(i, b, j), b.masked(j)) for i, j in shared], b.spacing_mm, coarsest, heights)
+    return MatchedSlices([(a.masked(i), b.on_grid_of(j, a, i)) for i, j in shared], a.spacing_mm, coarsest, heights)
 
 
 def not_one_acquisition(cause: str, can_force: bool = False) -> InputError:

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from monai_blurct import __version__, keys
 from monai_blurct.calibration.matching import MatchedSlices, match_slices, not_one_acquisition
+from monai_blurct.calibration.network_check import with_network_share
 from monai_blurct.calibration.spectra import fit_profile
 from monai_blurct.errors import InputError
 from monai_blurct.physics.profile import KernelProfile
@@ -29,11 +30,12 @@ def calibrate_pair(
     source_kernel: str | None = None,
     target_kernel: str | None = None,
     force: bool = False,
+    network: torch.nn.Module | None = None,
 ) -> KernelProfile:
     """Measure how to get from ``source`` to ``target``, two ``(1, column, row, slice)`` scans in HU.
 
     Kernel names default to the headers'. ``force`` ignores headers that say the scans differ; the pixels must
-    still show one acquisition.
+    still show one acquisition. A ``network`` is tried on the pair, and the profile records how far to trust it.
     """
     try:
         matched = match_slices(source, target, MOST_SLICES, trust_headers=not force)
@@ -41,7 +43,8 @@ def calibrate_pair(
             source_kernel or source.meta.get(keys.KERNEL) or "source",
             target_kernel or target.meta.get(keys.KERNEL) or "target",
         )
-        return profile_of_matched(matched, *names)
+        profile = profile_of_matched(matched, *names)
+        return profile if network is None else with_network_share(profile, matched, network)
     except InputError as error:
         files = " and ".join(str(scan.meta.get("filename_or_obj", "a scan")) for scan in (source, target))
         raise InputError(f"{files}: {error}") from error

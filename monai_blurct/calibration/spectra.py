@@ -38,14 +38,13 @@ def fit_profile(
     """
     totals, area, floors, weighted = torch.zeros(()), 0.0, [], []
     for source, target in pairs:
-        usable = usable_pixels(source, target)
-        window = _window(source.nan_to_num(-1000.0), usable, spacing_mm)
+        window = comparison_window(source, target, spacing_mm)
         weighted.append((source, target, window))
         before, after = (torch.fft.rfft2(_laplacian(x.nan_to_num(), spacing_mm) * window) for x in (source, target))
         products = [a.real * b.real + a.imag * b.imag for a, b in ((before, before), (after, after), (before, after))]
         totals = totals + torch.stack(products).double()
         area += float(window.square().sum())
-        floors.append(_clipping_floor(target[usable]))
+        floors.append(_clipping_floor(target[_usable_pixels(source, target)]))
         grid = FourierGrid(tuple(source.shape), spacing_mm, margin_px=0)
     if area < 64 or not float(totals[:2].sum((1, 2)).min()) > 0:
         raise InputError("the slices are blank or too small to compare; calibrate on slices that show an object")
@@ -58,7 +57,7 @@ def fit_profile(
     return replace(profile, local_gain=fit_local_gain(profile, weighted, spacing_mm, periodic))
 
 
-def usable_pixels(source: Tensor, target: Tensor) -> Tensor:
+def _usable_pixels(source: Tensor, target: Tensor) -> Tensor:
     return ~(find_padding(source) | find_padding(target) | source.isnan() | target.isnan())
 
 
@@ -68,8 +67,9 @@ def _laplacian(image: Tensor, spacing_mm: tuple[float, ...]) -> Tensor:
     return curvature[0] + curvature[1]
 
 
-def _window(source: Tensor, usable: Tensor, spacing_mm: tuple[float, ...]) -> Tensor:
+def comparison_window(source: Tensor, target: Tensor, spacing_mm: tuple[float, ...]) -> Tensor:
     """Zero on padding and borders, low on the surrounding air (often clipped), and smooth throughout."""
+    source, usable = source.nan_to_num(-1000.0), _usable_pixels(source, target)
     width = [min(round(5.0 / mm), n // 12) | 1 for mm, n in zip(spacing_mm, source.shape, strict=True)]
     inside = ndimage.minimum_filter(usable.numpy(), [3 * w + 2 for w in width], mode="constant")
     body = ndimage.maximum_filter(ndimage.uniform_filter(source.numpy(), width) > _BODY_HU, width)

@@ -10,11 +10,13 @@ import typer
 from typer import Argument, Option
 
 from monai_blurct import __version__
-from monai_blurct.cli import calibrate, options
+from monai_blurct.cli import calibrate, measure, options, train
 from monai_blurct.cli.outcome import reported, say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(calibrate.app, name="calibrate")
+app.add_typer(measure.app, name="measure")
+app.add_typer(train.app, name="train")
 
 
 class KernelMethod(StrEnum):
@@ -39,12 +41,20 @@ def main(
 def kernel(
     source: options.Input,
     output: options.Output,
-    profile: Annotated[Path, Option(metavar="FILE", help="A kernel profile from 'blurct calibrate pair'.")],
+    profile: Annotated[Path | None, Option(metavar="FILE", help="A profile from 'blurct calibrate pair'.")] = None,
+    to_kernel: Annotated[
+        str | None, Option("--to", metavar="KERNEL", help="A name from 'blurct kernels', an MTF file or a table.")
+    ] = None,
+    from_kernel: Annotated[
+        str | None, Option("--from", metavar="KERNEL", help="With --to: IN's kernel. Default: its header's.")
+    ] = None,
+    unit: options.Unit = None,
     method: Annotated[KernelMethod, Option(help="The network, or the linear filter alone.")] = KernelMethod.modl,
     force: Annotated[bool, Option("--force", help="Convert even if the kernel is not the profile's source.")] = False,
     series: options.Series = None,
     all_series: options.AllSeries = False,
     phase: options.Phase = None,
+    report: options.Report = None,
     bundle: options.Bundle = None,
     device: options.Device = None,
     overwrite: options.Overwrite = False,
@@ -53,7 +63,8 @@ def kernel(
     with reported():
         from monai_blurct.bundle import run_bundle
 
-        settings = {"profile": profile, "method": method.value, "force": force, "device": device}
+        kernels = {"profile": profile, "to": to_kernel, "from": from_kernel, "unit": unit, "force": force}
+        settings = {**kernels, "method": method.value, "device": device, "report": report}
         selection = {"series": series, "all": all_series, "phase": phase, "overwrite": overwrite}
         for path in run_bundle(bundle or "ct_kernel_synthesis", source, output, **settings, **selection):
             say(f"Wrote {path}")
@@ -70,6 +81,20 @@ def demo(
         from monai_blurct.cli.demo import run_demo
 
         say("\n".join(run_demo(output, overwrite, device)))
+
+
+@app.command()
+def kernels() -> None:
+    """List the kernels that --to and --from know, and where each comes from."""
+    with reported():
+        from monai_blurct.data import kernel_catalogue
+
+        for entry in kernel_catalogue():
+            if entry.mtf:
+                curve = f"MTF50 {entry.mtf.frequency_at(0.5):.2f}, MTF10 {entry.mtf.frequency_at(0.1):.2f} cycles/mm"
+            else:
+                curve = f"to and from {entry.partner} only"
+            say(f"{entry.name:<9} {entry.vendor or 'neutral':<8} {entry.evidence:<10} {curve}\n    {entry.origin}")
 
 
 @app.command()

@@ -10,7 +10,7 @@ import torch
 from monai.data import MetaTensor
 
 from monai_blurct import keys
-from monai_blurct.bundle import run_bundle
+from monai_blurct.bundle import load_network, run_bundle
 from monai_blurct.calibration import calibrate_pair
 from monai_blurct.data import read_scan, save_profile, write_scan
 from monai_blurct.data.staging import check_destination, staged
@@ -38,7 +38,7 @@ def run_demo(output: Path, overwrite: bool, device: str | None) -> list[str]:
         real_before, real_after = _first_slice(real), convert(real, KernelProfile.from_mtfs(_SOFT, _SHARP), "ct")
 
         # The profile comes from another scan of the phantom than the one that is converted and scored.
-        measured = calibrate_pair(*_scan_phantom(turn_degrees=100, seed=0))
+        measured = calibrate_pair(*_scan_phantom(turn_degrees=100, seed=0), network=load_network())
         soft, sharp = _scan_phantom(turn_degrees=0, seed=1)
         write_scan(soft, folder / "phantom-input")
         write_scan(sharp, folder / "phantom-answer")

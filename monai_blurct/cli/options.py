@@ -19,3 +19,12 @@ Bundle = Annotated[
 ]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1 and so on. Default: the GPU if there is one.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a self-contained before-and-after page.")]
+Wire = Annotated[bool, Option("--wire", help="Measure on a wire or bead.")]
+Edge = Annotated[bool, Option("--edge", help="Measure on the edge of a round insert.")]
+At = Annotated[
+    tuple[int, int, int] | None, Option(metavar="COLUMN ROW SLICE", help="Where to measure, from 0. Default: found.")
+]
+WireDiameter = Annotated[float, Option(help="Corrects for the wire's own width.")]
+Plot = Annotated[Path | None, Option(metavar="FILE.png", help="Also draw the curve, as PNG, SVG or PDF.")]
+Unit = Annotated[str | None, Option(metavar="lp/mm|lp/cm", help="The frequency unit of an MTF table that states none.")]

@@ -15,7 +15,7 @@ from monai_blurct.errors import InputError
 
 
 @contextmanager
-def reported() -> Iterator[None]:
+def reported(on_interrupt: str = "Interrupted; unfinished output was removed.") -> Iterator[None]:
     """Notes are held back until the work has succeeded, so that a failure prints its cause alone."""
     notes, logger = BufferingHandler(capacity=10**6), logging.getLogger("monai_blurct")
     notes.setLevel(logging.WARNING)
@@ -35,7 +35,7 @@ def reported() -> Iterator[None]:
         say(f"Error: {_message(error)}", to_error=True)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
-        say("Interrupted; unfinished output was removed.", to_error=True)
+        say(on_interrupt, to_error=True)
         raise typer.Exit(130) from None
     finally:
         logger.removeHandler(notes)
@@ -43,6 +43,15 @@ def reported() -> Iterator[None]:
         engines.setLevel(engine_level)
         if on_terminate is not None:
             signal.signal(signal.SIGTERM, on_terminate)
+
+
+@contextmanager
+def about(name: object) -> Iterator[None]:
+    """Name the file in errors from code that only sees tensors."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
 
 
 def say(message: str, to_error: bool = False) -> None:

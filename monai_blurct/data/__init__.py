@@ -1,7 +1,21 @@
 """Files to tensors, and back."""
 
+from monai_blurct.data.catalogue import catalogue_profile, kernel_catalogue, load_mtf
+from monai_blurct.data.mtf_files import read_mtf, save_mtf
 from monai_blurct.data.profiles import load_profile, save_profile
 from monai_blurct.data.scans import read_scan, write_scan
-from monai_blurct.data.weights import load_weights, describe_weights
+from monai_blurct.data.weights import describe_weights, load_weights
 
-__all__ = ["describe_weights", "load_profile", "load_weights", "read_scan", "save_profile", "write_scan"]
+__all__ = [
+    "catalogue_profile",
+    "describe_weights",
+    "kernel_catalogue",
+    "load_mtf",
+    "load_profile",
+    "load_weights",
+    "read_mtf",
+    "read_scan",
+    "save_mtf",
+    "save_profile",
+    "write_scan",
+]

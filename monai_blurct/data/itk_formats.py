@@ -3,12 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
 import re
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +11,7 @@ import SimpleITK as sitk
 
 from monai_blurct.data.dicom.stacks import LPS_TO_RAS
 from monai_blurct.data.limits import check_size
+from monai_blurct.data.native_output import captured_stderr
 from monai_blurct.errors import InputError
 
 _KERNEL_KEY = "ConvolutionKernel"
@@ -29,7 +25,7 @@ def read_itk(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
     reader.SetImageIO(_image_io(path))
-    with _quiet_itk():
+    with captured_stderr():
         reader.ReadImageInformation()
     shape = (*reader.GetSize(), 1)
     if math.prod(shape[3:]) != 1 or reader.GetNumberOfComponents() != 1:
@@ -42,10 +38,9 @@ def read_itk(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
     unit = match[1].decode("utf-8", "replace") if (match := _NRRD_UNIT.search(header)) else ""
     if unit not in _MILLIMETRES:
         raise InputError(f"{path}: its spacing is in {unit!r}; state it in mm")
-    with _quiet_itk() as complaints:
+    with captured_stderr() as complaints:
         image = reader.Execute()
-    # MetaImage reports missing or corrupt data on standard error only, and returns the image regardless.
-    if failure := re.search(r".*(failed|not read completely).*", "".join(complaints), re.I):
+    if failure := re.search(r".*(failed|not read completely).*", "\n".join(complaints), re.I):
         raise RuntimeError(failure[0])
     volume = sitk.GetArrayViewFromImage(image).astype(np.float32).reshape(shape[2::-1])
     dimension, used = image.GetDimension(), min(3, image.GetDimension())
@@ -68,7 +63,7 @@ def write_itk(path: Path, volume: np.ndarray, affine: np.ndarray, kernel: str) -
     # ITK knows its endings in lower case only.
     lower = path.with_suffix(path.suffix.lower())
     try:
-        with _quiet_itk():
+        with captured_stderr():
             sitk.WriteImage(image, str(lower), imageIO=_image_io(path))
     except RuntimeError as error:
         raise OSError(str(error).strip().splitlines()[-1]) from error
@@ -79,20 +74,3 @@ def write_itk(path: Path, volume: np.ndarray, affine: np.ndarray, kernel: str) -
 
 def _image_io(path: Path) -> str:
     return "NrrdImageIO" if path.suffix.lower() in (".nrrd", ".nhdr") else "MetaImageIO"
-
-
-@contextmanager
-def _quiet_itk() -> Iterator[list[str]]:
-    """Collects what ITK's C++ prints to standard error."""
-    complaints: list[str] = []
-    sys.stderr.flush()
-    with tempfile.TemporaryFile() as capture:
-        original = os.dup(2)
-        os.dup2(capture.fileno(), 2)
-        try:
-            yield complaints
-        finally:
-            os.dup2(original, 2)
-            os.close(original)
-            capture.seek(0)
-            complaints.append(capture.read().decode("utf-8", "replace"))

@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -23,6 +23,15 @@ def check_destination(destination: Path, is_folder: bool, overwrite: bool = Fals
     for source in (path.resolve() for path in inputs):
         if real.is_relative_to(source) or (source.is_relative_to(real) and is_folder):
             raise InputError(f"{destination}: it overlaps the input {source}, which is never changed; write elsewhere")
+    pixels = real.with_suffix(".raw")
+    if real.suffix.lower() in (".mhd", ".nhdr") and pixels.exists():
+        is_shared = any(
+            path.resolve().with_suffix(".raw") == pixels and path.suffix.lower() in (".mhd", ".nhdr") for path in inputs
+        )
+        if is_shared or not real.exists():
+            raise InputError(
+                f"{destination}: its pixels would replace {pixels.name}, another file's; choose another name"
+            )
     ancestor = _existing_ancestor(real)
     if not ancestor.is_dir():
         raise InputError(f"{destination}: {ancestor} is a file, not a folder; write elsewhere")
@@ -38,11 +47,11 @@ def check_destination(destination: Path, is_folder: bool, overwrite: bool = Fals
 
 
 @contextmanager
-def staged(destination: Path, is_folder: bool = False) -> Iterator[Path]:
+def staged(destination: Path, is_folder: bool = False, replaceable: Collection[str] = ()) -> Iterator[Path]:
     """Yield a hidden stand-in for ``destination``, which takes its place if the block ends well.
 
     Files written beside a stand-in file go beside the destination. From an existing folder only our own earlier
-    output is removed.
+    output is removed, and the entries named in ``replaceable``.
     """
     real = destination.resolve()
     # A mount point or the working directory cannot be swapped for another folder, so it is filled.
@@ -58,14 +67,42 @@ def staged(destination: Path, is_folder: bool = False) -> Iterator[Path]:
                 # The named file comes last, so that a header never stands without its data.
                 for file in sorted(stand_in.parent.iterdir(), key=lambda file: file == stand_in):
                     file.replace(real.parent / file.name)
-            elif fixed or (real.exists() and not all(map(_is_ours, _entries(real)))):
-                _fill(real, stand_in, workspace / "old")
+                return
+            existing = _entries(real) if real.exists() else []
+            replaced = [entry for entry in existing if entry.name in replaceable or _is_ours(entry)]
+            if fixed or replaced != existing:
+                _fill(real, stand_in, replaced, workspace / "old")
             else:
                 _swap(real, stand_in, workspace / "old")
     except OSError as error:
         raise InputError(
             f"{destination}: it cannot be written ({error.strerror or error}); free some space or write elsewhere"
         ) from error
+
+
+@contextmanager
+def claimed_folder(destination: Path, purpose: str) -> Iterator[Path]:
+    """A hidden folder beside ``destination`` that one process at a time may use, and that outlives an interruption."""
+    real = destination.resolve()
+    missing = [parent for parent in real.parents if not parent.exists()]
+    folder = real.with_name(f".{real.name}.blurct-{purpose}")
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    with _locked(folder) as acquired:
+        if not acquired and not is_new and sys.platform != "win32":
+            raise InputError(
+                f"{destination}: another process is {purpose} into it; wait for that one, or write elsewhere"
+            )
+        try:
+            yield folder
+        except InputError:
+            # Bad input leaves nothing behind, but work that was saved is not thrown away for it.
+            if not any(folder.glob("*.pt")):
+                shutil.rmtree(folder, ignore_errors=True)
+                with suppress(OSError):
+                    for parent in missing:
+                        parent.rmdir()
+            raise
 
 
 def write_file(destination: Path, write: Callable[[Path], object], overwrite: bool = False) -> None:
@@ -102,9 +139,9 @@ def _swap(folder: Path, new: Path, old: Path) -> None:
         raise
 
 
-def _fill(folder: Path, new: Path, old: Path) -> None:
+def _fill(folder: Path, new: Path, replaced: list[Path], old: Path) -> None:
     """Exchange the contents by renaming, under a marker that tells of an interruption."""
-    replaced = [entry for entry in _entries(folder) if _is_ours(entry) and entry.name != INCOMPLETE_MARKER]
+    replaced = [entry for entry in replaced if entry.name != INCOMPLETE_MARKER]
     for entry in (folder / item.name for item in new.iterdir()):
         if entry.is_dir() and entry not in replaced and _entries(entry):
             raise InputError(f"{entry}: it holds files that blurct did not write; write elsewhere")

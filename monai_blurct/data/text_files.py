@@ -10,8 +10,11 @@ from monai_blurct.errors import InputError
 MAX_TEXT_BYTES = 4 * 2**20
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32 with or without a byte-order mark, else Windows-1252."""
+def read_text(path: Path, any_code_page: bool = False) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    A legacy code page cannot be told from another, so it is for files of which only the ASCII matters.
+    """
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: it is not a file; give the file itself")
@@ -28,10 +31,10 @@ def read_text(path: Path) -> str:
     elif 0 in raw[:2]:
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
     else:
-        encodings = ["utf-8-sig", "cp1252"]
+        encodings = ["utf-8-sig", "latin-1"] if any_code_page else ["utf-8-sig"]
     for encoding in encodings:
         try:
             return raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
         except UnicodeDecodeError:
             continue
-    raise InputError(f"{path}: it is not a text file; save it as UTF-8")
+    raise InputError(f"{path}: it is not Unicode text; save it as UTF-8")

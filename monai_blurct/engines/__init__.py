@@ -3,20 +3,24 @@
 from monai_blurct.engines.batches import collate_scans
 from monai_blurct.engines.checkpoints import TrainingCheckpoints
 from monai_blurct.engines.devices import choose_device, join_process_group
+from monai_blurct.engines.kernel_choice import KernelChoice
 from monai_blurct.engines.kernel_data import KernelTrainingData
 from monai_blurct.engines.kernel_inferer import KernelSynthesisInferer
 from monai_blurct.engines.kernel_patches import KernelPatches
 from monai_blurct.engines.kernel_simulation import KernelPairSimulator
+from monai_blurct.engines.kernel_validation import KernelValidation
 from monai_blurct.engines.optimizer import ConvMuon
 from monai_blurct.engines.scan_job import ScanJob
 from monai_blurct.engines.trainer import RestorationTrainer
 
 __all__ = [
     "ConvMuon",
+    "KernelChoice",
     "KernelPairSimulator",
     "KernelPatches",
     "KernelSynthesisInferer",
     "KernelTrainingData",
+    "KernelValidation",
     "RestorationTrainer",
     "ScanJob",
     "TrainingCheckpoints",

@@ -13,9 +13,10 @@ from torch.utils.data import IterableDataset, get_worker_info
 from monai_blurct.engines.kernel_data import KernelTrainingData
 from monai_blurct.engines.kernel_simulation import KernelPairSimulator
 from monai_blurct.engines.scenes import Scene
+from monai_blurct.errors import InputError
 from monai_blurct.physics.conversion import FINEST_NETWORK_PIXEL_MM
 
-_POOL_SCENES = 48
+_POOL_SCENES = 320
 _PATCHES_PER_SCENE = 12
 
 
@@ -46,6 +47,10 @@ class KernelPatches(IterableDataset[dict[str, Tensor]]):
         self.start = 0
         """The patches already seen; set when training resumes, so that it does not see them again."""
 
+    def prepare(self) -> None:
+        if not (self.data.training.anatomy or self.data.training.pairs):
+            raise InputError("no slices are left to train on; lower validation_share")
+
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
         worker = get_worker_info()
         rank = torch.distributed.get_rank() if torch.distributed.is_initialized() else 0
@@ -60,7 +65,7 @@ class KernelPatches(IterableDataset[dict[str, Tensor]]):
             if groups and (not material.anatomy or random.rand() < pair_share):
                 scenes = groups[random.choice(len(groups), p=weights / weights.sum())]
             else:
-                if len(pool) < _POOL_SCENES // 4 or random.rand() < 1 / _PATCHES_PER_SCENE:
+                if len(pool) < _POOL_SCENES // 8 or random.rand() < 1 / _PATCHES_PER_SCENE:
                     scene = self.simulator(*material.anatomy[random.randint(len(material.anatomy))], random)
                     pool = [*pool[1 - _POOL_SCENES :], scene.on_network_grid(self.finest_pixel_mm)]
                 scenes = pool

@@ -55,7 +55,7 @@ class KernelPairSimulator:
         spectrum = torch.fft.rfft2(_object(anatomy, anatomy_pixel_mm, fine, draw))
         frequency = fine.radial_frequency_per_mm().float()
         noisy = draw.chance(self.noisy_share)
-        if draw.chance(0.5 if noisy else 0.9):
+        if draw.chance(0.4 if noisy else 0.9):
             spectrum = spectrum + _photon_noise(fine, frequency, draw)
 
         def reconstruct(mtf: MTF, stretch: float = 1.0) -> Tensor:
@@ -76,8 +76,7 @@ class KernelPairSimulator:
             source, target = _vendor_differences(source, target, (source_mtf, target_mtf), grid, draw)
         if draw.chance(0.5):
             source, target = source.clamp(min=_CLIP_HU), target.clamp(min=_CLIP_HU)
-        if draw.chance(0.9):
-            source, target = source.round(), target.round()
+        source, target = (image.round() if draw.chance(0.85) else image for image in (source, target))
 
         if by_the_book and draw.chance(0.3):
             profile = KernelProfile.from_mtfs(source_mtf, target_mtf, noise_hu * draw.log_uniform(0.85, 1.2))
@@ -116,12 +115,14 @@ def _random_kernels(draw: _Draw) -> tuple[MTF, MTF]:
 
 
 def _object(anatomy: Tensor, anatomy_pixel_mm: float, grid: FourierGrid, draw: _Draw) -> Tensor:
-    """A periodic object. Anatomy is mostly shrunk, which makes it sharper than the kernel that it came from."""
+    """A periodic object. Anatomy is often shrunk, to be sharper and less noisy than its own kernel left it."""
     size, pixel_mm = grid.shape[0], grid.spacing_mm[0]
     if draw.chance(0.08):
         return _add_inserts(torch.full(grid.shape, draw.random.choice([-1000.0, 0.0, 100.0])), pixel_mm, 20, draw)
-    shown_pixel_mm = anatomy_pixel_mm * min(1.0, draw.random.uniform(0.4, 1.2))
-    crop_px = fast_length(round(size * pixel_mm / shown_pixel_mm))
+    shown_pixel_mm = anatomy_pixel_mm * min(1.0, draw.random.uniform(0.4, 1.5))
+    if draw.chance(0.3):
+        shown_pixel_mm *= draw.random.uniform(0.2, 0.6)
+    crop_px = fast_length(min(round(size * pixel_mm / shown_pixel_mm), max(anatomy.shape)))
     image = resample_periodic(periodic_crop(anatomy, crop_px, draw.random), grid.shape)
     image = (image + 1000) * draw.random.uniform(0.93, 1.1) - 1000
     return _add_inserts(image, pixel_mm, draw.random.randint(1, 8), draw) if draw.chance(0.35) else image

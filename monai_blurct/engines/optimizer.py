@@ -13,9 +13,11 @@ class ConvMuon(torch.optim.Optimizer):
     """Muon (orthogonalised momentum) for convolution kernels, and AdamW for everything else.
 
     ``torch.optim.Muon`` takes matrices only. Updates are scaled so that both rules share one learning rate.
+    Muon steps at full size even on noisy gradients, so without a strong ``weight_decay`` its kernels grow until a
+    network with no normalisation saturates. The other parameters decay a tenth as fast.
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float = 2e-3, weight_decay: float = 0.02) -> None:
+    def __init__(self, params: Iterable[Tensor], lr: float = 1e-3, weight_decay: float = 0.3) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
 
     @torch.no_grad()
@@ -26,7 +28,8 @@ class ConvMuon(torch.optim.Optimizer):
                     # Output layers, with few rows and unlike scales between them, do better with Adam.
                     is_hidden_kernel = parameter.ndim >= 4 and len(parameter) > 16
                     update = (_muon if is_hidden_kernel else _adam)(parameter.grad, self.state[parameter])
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=group["lr"])
+                    decay = group["weight_decay"] * (1 if is_hidden_kernel else 0.1)
+                    parameter.mul_(1 - group["lr"] * decay).sub_(update, alpha=group["lr"])
 
 
 def _muon(gradient: Tensor, state: dict[str, Any]) -> Tensor:

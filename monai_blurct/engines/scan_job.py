@@ -26,6 +26,7 @@ from monai_blurct.data.scans import (
     volume_ending,
 )
 from monai_blurct.data.staging import check_destination, staged
+from monai_blurct.engines.kernel_choice import KernelChoice
 from monai_blurct.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ class ScanJob:
         series: the number, UID or description of the one series to take.
         all_series: take each series that fits, into a folder or file of its own.
         phase: take only this phase, from 1, of a series that has several.
-        check_kernel: called with a scan's kernel and name; raises InputError if the scan does not fit.
+        kernels: for kernel synthesis, what decides which scans fit.
     """
 
     def __init__(
@@ -60,11 +61,12 @@ class ScanJob:
         all_series: bool = False,
         phase: int | None = None,
         overwrite: bool = False,
-        check_kernel: Callable[[str, object], None] = lambda kernel, name: None,
+        kernels: KernelChoice | None = None,
     ) -> None:
         self.input, self.output = Path(str(dataset_dir)), Path(str(output_dir))
         self.series, self.all_series, self.phase = None if series is None else str(series), all_series, phase
-        self.overwrite, self.check_kernel = overwrite, check_kernel
+        self.overwrite, self.kernels = overwrite, kernels
+        self._extras: dict[Path, Callable[[Path], object]] = {}
         self.written: list[Path] = []
         self._tasks: list[_Task] = []
         self._stand_in: Path | None = None
@@ -74,6 +76,10 @@ class ScanJob:
         engine.add_event_handler(Events.STARTED, self._start)
         engine.add_event_handler(Events.COMPLETED, self._finish)
         engine.add_event_handler(Events.EXCEPTION_RAISED, self._abandon)
+
+    def also_write(self, path: Path, write: Callable[[Path], object]) -> None:
+        """Have ``write`` make a further file when all scans are done; it appears with them or not at all."""
+        self._extras[path] = write
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for task in self._tasks if self._stand_in else self._plan():
@@ -91,9 +97,11 @@ class ScanJob:
 
     def _finish(self) -> None:
         self._stand_in = None
-        self._staging.close()
+        with self._staging:
+            for path, write in self._extras.items():
+                write(self._staging.enter_context(staged(path)))
         folder = self.output.parent if self.output.name == self.output.resolve().name else self.output.resolve().parent
-        self.written = list(dict.fromkeys(folder / task.name for task in self._tasks))
+        self.written = list(dict.fromkeys(folder / task.name for task in self._tasks)) + list(self._extras)
 
     def _abandon(self, engine: Engine, error: BaseException) -> None:
         self._stand_in = None
@@ -108,11 +116,14 @@ class ScanJob:
             raise InputError("--series picks one series and --all takes each; give only one of them")
         to_dicom, is_volume = is_dicom_destination(self.output), is_volume_file(self.input)
         check_destination(self.output, to_dicom, self.overwrite, [self.input])
+        for path in self._extras:
+            check_destination(path, False, self.overwrite, [self.input] if self.input.is_file() else [])
+        # This reads the profile, so that a broken one is not taken for series that do not fit.
+        self._check_kernel("")
         name = Path(self.output.resolve().name)
         if is_volume:
             if self.series is not None or self.phase not in (None, 1):
                 raise InputError(f"{self.input}: a volume file has no series or phases to choose; drop that option")
-            self.check_kernel("", self.input)
             return [_Task(ScanSource(self.input), name, new_uid() if to_dicom else "")]
 
         tasks: list[_Task] = []
@@ -131,8 +142,6 @@ class ScanJob:
 
     def _chosen_series(self) -> dict[str, list[Stack]]:
         """Each series' phases, under the label that tells its output from the others'."""
-        # The profile is read by this call, so that a broken one is not taken for series that do not fit.
-        self.check_kernel("", self.input)
         found = find_series(self.input)
         if not self.all_series:
             series = choose_series(found, self.series, self.input, "--series, or take each that fits with --all")
@@ -146,29 +155,29 @@ class ScanJob:
             label = next(name for n in range(len(found)) if (name := label + f"-{n + 1}" * (n > 0)) not in chosen)
             chosen[label] = self._fitting_phases(series)
         if not chosen:
-            raise InputError(f"{self.input}: no series fits; check the profile:" + "".join(f"\n  {s}" for s in skipped))
+            raise InputError(f"{self.input}: no series fits; check the kernels:" + "".join(f"\n  {s}" for s in skipped))
         for line in skipped:
             logger.warning("Skipped %s", line)
         return chosen
 
     def _misfit(self, series: Series) -> str:
-        try:
-            self.check_kernel(series.kernel or "unknown", self.input)
-        except InputError:
-            return "it is in another kernel"
-        return ""
+        return "its kernel is not one to convert from" if self.kernels and not self.kernels.fits(series.kernel) else ""
+
+    def _check_kernel(self, kernel: str) -> None:
+        if self.kernels:
+            self.kernels.check(kernel, self.input)
 
     def _fitting_phases(self, series: Series) -> list[Stack]:
         stacks = series.stacks()
         if self.phase is not None:
             stacks = [choose_phase(stacks, self.phase, self.input)]
         for stack in stacks:
-            self.check_kernel(stack.kernel, self.input)
+            self._check_kernel(stack.kernel)
         if len(stacks) > 1:
             logger.warning("Series %s has %d phases, which are kept apart.", series.number, len(stacks))
-        if not all(stack.kernel for stack in stacks):
+        if self.kernels and not all(stack.kernel for stack in stacks):
             logger.warning("Series %s does not name its kernel, so that was not checked.", series.number)
-        if not all(stack.is_axial for stack in stacks):
+        if self.kernels and not all(stack.is_axial for stack in stacks):
             logger.warning(
                 "Series %s is not axial. Kernels act in the axial plane, so convert before reformatting if you can.",
                 series.number,

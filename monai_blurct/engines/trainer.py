@@ -44,10 +44,12 @@ class RestorationTrainer(SupervisedTrainer):
         minutes: float | None = None,
         bfloat16: bool | None = None,
     ) -> None:
-        self.minutes = minutes
+        self.minutes, self._failed_steps = minutes, 0
         self.bfloat16 = _has_bfloat16(torch.device(device)) if bfloat16 is None else bfloat16
         self.peak_rates = [group["lr"] for group in optimizer.param_groups]
         self.earlier_seconds, self._started = 0.0, math.inf
+        self.reserved_seconds = 0.0
+        """Kept back from ``minutes`` for the last validation."""
         super().__init__(
             device,
             max_epochs,
@@ -65,6 +67,17 @@ class RestorationTrainer(SupervisedTrainer):
         self._started = time.monotonic()
         super().run()
 
+    def prepare_data(self) -> None:
+        """Read the data here, once, where its errors can be reported, and not in each worker."""
+        getattr(getattr(self.data_loader, "dataset", None), "prepare", lambda: None)()
+
+    def resume(self, iteration: int, seconds: float) -> None:
+        self.state.iteration, self.state.epoch = iteration, iteration // self.state.epoch_length
+        self.earlier_seconds = seconds
+        loader: Any = self.data_loader
+        if hasattr(loader.dataset, "start"):
+            loader.dataset.start = iteration * loader.batch_size
+
     @property
     def seconds(self) -> float:
         """Time spent, including that before a resume."""
@@ -73,7 +86,11 @@ class RestorationTrainer(SupervisedTrainer):
     @property
     def progress(self) -> float:
         by_count: float = self.state.iteration / (self.state.max_epochs * self.state.epoch_length)
-        return by_count if self.minutes is None else max(by_count, self.seconds / (60 * self.minutes))
+        return (
+            by_count
+            if self.minutes is None
+            else max(by_count, (self.seconds + self.reserved_seconds) / (60 * self.minutes))
+        )
 
     def _iteration(self, engine: SupervisedTrainer, batchdata: dict[str, Tensor]) -> dict[str, Any]:
         device, progress = self.state.device, self.progress
@@ -98,8 +115,11 @@ class RestorationTrainer(SupervisedTrainer):
         self.optimizer.zero_grad()
         loss.backward()
         if not nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
-            raise InputError(f"training diverged at iteration {self.state.iteration}; lower learning_rate")
-        self.optimizer.step()
+            self._failed_steps += 1
+            if self._failed_steps > 10:
+                raise InputError(f"training diverged at iteration {self.state.iteration}; lower learning_rate")
+        else:
+            self.optimizer.step()
         output = self.state.output = {"image": image, "label": label, "pred": pred.detach(), "loss": loss.item()}
         self.fire_event(IterationEvents.MODEL_COMPLETED)
         if progress >= 1:

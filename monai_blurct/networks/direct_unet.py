@@ -16,7 +16,7 @@ class DirectUNet(nn.Module):
     It takes MoDL's arguments so that one trainer serves both, and uses the image alone.
     """
 
-    def __init__(self, channels: Sequence[int] = (48, 64, 96, 128)) -> None:
+    def __init__(self, channels: Sequence[int] = (32, 48, 64, 96)) -> None:
         super().__init__()
         self.unet = CompactUNet(2, 1, channels, context_features=1)
 

@@ -34,7 +34,7 @@ class MoDL(nn.Module):
 
     def __init__(
         self,
-        channels: Sequence[int] = (32, 48, 64),
+        channels: Sequence[int] = (16, 32, 64),
         unrolls: int = 5,
         fixed_weight: float | None = None,
         weight_decay: float = 0.9,
@@ -77,9 +77,11 @@ class MoDL(nn.Module):
         unblurred = measured * (transfer.conj() / power)
 
         # The expected error of the Wiener solution sets the scale on which the U-Net works.
-        error_hu = ((noise_power * coherence / power).mean((-2, -1), keepdim=True) + 1e-12).sqrt()
-        log_snr = torch.logit(coherence, 1e-6)
-        curves = torch.cat(torch.broadcast_tensors(power.log() / 6, log_snr / 5, (noise_power + 0.1).log() / 5), 1)
+        error_power = noise_power * coherence / power
+        error_hu = (error_power.mean((-2, -1), keepdim=True) + 1e-12).sqrt()
+        # Where the data say nothing, a measured Λ is arbitrary. These three curves are flat there, whatever it is.
+        log_gain, log_snr = (coherence * power.rsqrt() + 0.2).log(), torch.logit(coherence.clamp(0.05, 0.999))
+        curves = torch.cat(torch.broadcast_tensors(log_gain / 2, log_snr / 4, (error_power + 3).log() / 5 - 0.5), 1)
         context = self.describe(torch.cat([_probe(curves), (error_hu.flatten(1) + 1).log() / 3], 1))
         freedom = self._freedom(curves, frequency, power, coherence)
 

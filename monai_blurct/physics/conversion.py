@@ -27,7 +27,8 @@ class KernelConversion:
     """Converts ``(N, 1, H, W)`` slices in HU, of one shape and spacing, by a profile.
 
     Without a network this is the profile's least-squares ratio filter. A network is called as
-    ``network(image, transfer, coherence, noise_power, correction)`` on a periodic image.
+    ``network(image, transfer, coherence, noise_power, correction)`` on a periodic image, and ``network_share`` of its
+    change to the filter plus that correction is kept.
     """
 
     def __init__(
@@ -46,22 +47,24 @@ class KernelConversion:
         slices: Tensor,
         network: Callable[..., Tensor] | None = None,
         declared_padding_hu: Sequence[Sequence[float]] = (),
+        network_share: float = 1.0,
     ) -> Tensor:
         padding = find_padding(slices, declared_padding_hu)
         extended = extend_without_ringing(slices, padding, self.grid, self.gain)
         # Only the change goes through the FFT, so a ratio of one returns the very same values.
         change = self.grid.filter(extended, self.gain - 1)
         if network is not None:
-            change = change + self._gain_over_filter(extended, network)
+            change = change + self._gain_over_filter(extended, network, network_share)
         converted = slices + self.grid.crop(change)
         if self.floor_hu is not None:
             converted = torch.maximum(converted, slices.clamp(max=self.floor_hu))
         return torch.where(padding, slices, converted)
 
-    def _gain_over_filter(self, extended: Tensor, network: Callable[..., Tensor]) -> Tensor:
+    def _gain_over_filter(self, extended: Tensor, network: Callable[..., Tensor], share: float) -> Tensor:
         coarse = resample_periodic(extended, self.coarse_grid.shape)
         gain = self.coarse_response.gain
-        correction = self.local_gain(coarse, gain, self.coarse_grid) if self.local_gain else None
-        restored = network(coarse, *(curve.to(coarse)[None, None] for curve in self.coarse_response), correction)
-        beyond_filter = restored - coarse - self.coarse_grid.filter(coarse, gain - 1)
-        return resample_periodic(beyond_filter, self.grid.extended_shape)
+        local = self.local_gain(coarse, gain, self.coarse_grid) if self.local_gain else torch.zeros_like(coarse)
+        if share > 0:
+            restored = network(coarse, *(curve.to(coarse)[None, None] for curve in self.coarse_response), local)
+            local = torch.lerp(local, restored - coarse - self.coarse_grid.filter(coarse, gain - 1), share)
+        return resample_periodic(local, self.grid.extended_shape)

@@ -50,6 +50,7 @@ class MTF:
     frequency_per_mm: tuple[float, ...]
     values: tuple[float, ...]
     name: str = ""
+    origin: str = ""
 
     def __post_init__(self) -> None:
         frequency = checked_frequencies(self.frequency_per_mm)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import re
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +48,7 @@ class KernelProfile:
         origin: where the curves came from, in words.
         floor_hu: the value at which the scanner clips the target, if it does.
         local_gain: how the pair departs from one ratio. It starts the network; the ratio filter ignores it.
+        network_share: by the weights' fingerprint, the share of a network's change that proved right; 1 for others.
 
     >>> profile = KernelProfile.from_mtfs(MTF.from_mtf50(0.35, name="soft"), MTF.from_mtf50(0.6, name="sharp"))
     >>> round(float(profile.gain(torch.tensor(0.35))), 1)
@@ -64,6 +64,7 @@ class KernelProfile:
     origin: str = ""
     floor_hu: float | None = None
     local_gain: LocalGain | None = None
+    network_share: dict[str, float] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         for name in ("source_kernel", "target_kernel"):
@@ -74,6 +75,9 @@ class KernelProfile:
             raise InputError("origin must be text")
         if self.floor_hu is not None and not (isinstance(self.floor_hu, int | float) and -1e5 < self.floor_hu <= -900):
             raise InputError(f"floor_hu must be null or a value of air, -900 HU or lower, not {self.floor_hu!r}")
+        shares = self.network_share.values() if isinstance(self.network_share, dict) else [None]
+        if not all(isinstance(share, int | float) and 0 <= share <= 1 for share in shares):
+            raise InputError("network_share must map fingerprints to values from 0 to 1")
         frequency = checked_frequencies(self.frequency_per_mm)
         ratio = np.array(checked_curve("ratio", self.ratio, len(frequency)))
         if ratio.min() < 1e-9 or ratio.max() > 1e9:
@@ -145,16 +149,16 @@ class KernelProfile:
             raise InputError(f'it is not a kernel profile: "format" is not "{FORMAT}"')
         if stored.get("format_version") != FORMAT_VERSION:
             raise InputError(
-                f"its format_version is {stored.get('format_version')!r} and this release reads {FORMAT_VERSION}; "
-                "a later version needs a later monai-blurct"
+                f"its format_version is {stored.get('format_version')!r}, not the number {FORMAT_VERSION} "
+                "(a later one needs a later monai-blurct)"
             )
         values = {key: value for key, value in stored.items() if key not in ("format", "format_version")}
-        if unknown := sorted(values.keys() - {field.name for field in fields(cls)}):
+        if unknown := sorted(values.keys() - {known.name for known in fields(cls)}):
             raise InputError(f"it has the unknown key {unknown[0]!r}")
         if missing := sorted({"source_kernel", "target_kernel", "frequency_per_mm", "ratio"} - values.keys()):
             raise InputError(f"it lacks the key {missing[0]!r}")
         if (local_gain := values.get("local_gain")) is not None:
-            expected = sorted(field.name for field in fields(LocalGain))
+            expected = sorted(known.name for known in fields(LocalGain))
             if not isinstance(local_gain, dict) or sorted(local_gain) != expected:
                 raise InputError(f"local_gain must be null or have the keys {', '.join(expected)}")
             values["local_gain"] = LocalGain(**local_gain)
@@ -162,10 +166,6 @@ class KernelProfile:
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
-
-    def converts_from(self, kernel: str) -> bool:
-        """Whether a header's kernel is this profile's source, whatever its case and spaces."""
-        return re.sub(r"\s", "", kernel).casefold() == re.sub(r"\s", "", self.source_kernel).casefold()
 
     def gain(self, frequency_per_mm: Tensor) -> Tensor:
         """The linear filter from source to target at the given frequencies."""

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
 
 class Panel(NamedTuple):
-    """A (column, row) slice, and the HU shown as black and as white."""
+    """A (column, row) slice, and the HU shown as black and as white. NaN is black."""
 
     title: str
     image: Tensor
@@ -19,12 +20,13 @@ class Panel(NamedTuple):
 
 def panel_figure(rows: Sequence[Sequence[Panel]]) -> Figure:
     """Drawn as DICOM viewers do: the first row on top, the first column on the left."""
+    grey = colormaps["gray"].with_extremes(bad="black")
     columns = max(map(len, rows))
     figure = Figure(figsize=(4.2 * columns, 4.5 * len(rows)), dpi=120, layout="constrained")
     for row, panels in enumerate(rows):
         for column, (title, image, (black, white)) in enumerate(panels):
             axes = figure.add_subplot(len(rows), columns, row * columns + column + 1)
-            axes.imshow(image.detach().cpu().numpy().T, cmap="gray", vmin=black, vmax=white)
+            axes.imshow(image.detach().cpu().numpy().T, cmap=grey, vmin=black, vmax=white)
             axes.set_title(f"{title}\n{black:g} to {white:g} HU", fontsize=10, parse_math=False)
             axes.set_axis_off()
     return figure

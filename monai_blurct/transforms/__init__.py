@@ -1,20 +1,20 @@
 """MONAI transforms, in array, dictionary and random forms."""
 
-from monai_blurct.transforms.ct_noise import RandCTNoise, RandCTNoised, RandCTNoiseD, RandCTNoiseDict
+from monai_blurct.transforms.ct_noise import RandCTNoise, RandCTNoiseD, RandCTNoised, RandCTNoiseDict
 from monai_blurct.transforms.kernel_synthesis import (
     KernelSynthesis,
-    KernelSynthesisd,
     KernelSynthesisD,
+    KernelSynthesisd,
     KernelSynthesisDict,
 )
-from monai_blurct.transforms.load import LoadImageCT, LoadImageCTd, LoadImageCTD, LoadImageCTDict
+from monai_blurct.transforms.load import LoadImageCT, LoadImageCTD, LoadImageCTd, LoadImageCTDict
 from monai_blurct.transforms.rand_kernel_synthesis import (
     RandKernelSynthesis,
-    RandKernelSynthesisd,
     RandKernelSynthesisD,
+    RandKernelSynthesisd,
     RandKernelSynthesisDict,
 )
-from monai_blurct.transforms.save import SaveImageCT, SaveImageCTd, SaveImageCTD, SaveImageCTDict
+from monai_blurct.transforms.save import SaveImageCT, SaveImageCTD, SaveImageCTd, SaveImageCTDict
 
 __all__ = [
     "KernelSynthesis",

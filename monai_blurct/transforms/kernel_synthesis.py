@@ -11,8 +11,10 @@ from monai.utils import TransformBackends
 from torch import Tensor
 
 from monai_blurct import __version__, keys
+from monai_blurct.data.catalogue import same_kernel
 from monai_blurct.data.profiles import ProfileLike, load_profile
 from monai_blurct.errors import InputError
+from monai_blurct.networks.fingerprint import fingerprint
 from monai_blurct.physics.conversion import KernelConversion
 from monai_blurct.physics.profile import KernelProfile
 from monai_blurct.transforms.keyed import KeyedTransform
@@ -52,13 +54,20 @@ class KernelSynthesis(Transform):
             KernelConversion(self.profile, slices.shape, slices.spacing_mm),
             slices.declared_padding_hu,
         )
-        return lambda chunk: conversion(chunk, self.network, padding)
+        share = self.network_share
+        return lambda chunk: conversion(chunk, self.network, padding, share)
+
+    @property
+    def network_share(self) -> float:
+        """How far the profile's calibration found these very weights to be right."""
+        return self.profile.network_share.get(fingerprint(self.network), 1.0) if self.profile.network_share else 1.0
 
     def labelled(self, converted: Tensor, weights: str = "") -> Tensor:
         """Record the new kernel, and how it was made, in the result's metadata."""
         if isinstance(converted, MetaTensor):
             source, target = self.profile.source_kernel, self.profile.target_kernel
             method = "ratio, no weights" if self.network is None else f"modl, weights {weights or 'not named'}"
+            method += f", network share {share:g}" if (share := self.network_share) < 1 else ""
             converted.meta[keys.KERNEL] = target
             converted.meta[keys.DERIVATION] = (
                 f"Kernel synthesis from {source} to {target} by monai-blurct {__version__}, method {method}. "
@@ -68,7 +77,7 @@ class KernelSynthesis(Transform):
 
 
 def check_source_kernel(profile: KernelProfile, kernel: str, name: object) -> None:
-    if kernel and not profile.converts_from(kernel):
+    if kernel and not same_kernel(kernel, profile.source_kernel):
         raise InputError(
             f"{name or 'the image'}: its kernel is {kernel}, but the profile converts from {profile.source_kernel}; "
             f"use a profile for {kernel}, or --force to convert it regardless"

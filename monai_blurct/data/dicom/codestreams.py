@@ -13,8 +13,8 @@ from monai_blurct.errors import InputError
 
 _END_OF_IMAGE = b"\xff\xd9"
 _JPEG_FRAME_MARKERS = (0xC0, 0xC1, 0xC3, 0xF7)
-_JPEG_SCAN_MARKER = 0xDA
-_JPEG_OTHER_MARKERS = (0xC4, 0xDB, 0xDD, 0xF8, 0xFE, *range(0xE0, 0xF0))
+_JPEG_SCAN_MARKER, _JPEG_TABLES_MARKER = 0xDA, 0xC4
+_JPEG_OTHER_MARKERS = (0xDB, 0xDD, 0xF8, 0xFE, *range(0xE0, 0xF0))
 _JPEG_SYNTAXES = (uid.JPEGLossless, uid.JPEGLosslessSV1, *uid.JPEGLSTransferSyntaxes)
 
 
@@ -43,14 +43,27 @@ def _jpeg_size(stream: bytes) -> tuple[int, int] | None:
             at += 1
             continue
         if marker == _JPEG_SCAN_MARKER:
-            return size
+            return size if (length, stream[at + 4]) == (8, 1) else None
         if marker in _JPEG_FRAME_MARKERS:
             bits, rows, columns, components = struct.unpack_from(">BHHB", stream, at + 4)
-            size = (rows, columns) if 2 <= bits <= 16 and components == 1 else None
+            size = (rows, columns) if 2 <= bits <= 16 and components == 1 and length == 11 else None
+        elif marker == _JPEG_TABLES_MARKER:
+            if not _are_huffman_tables(stream[at + 4 : at + 2 + length]):
+                break
         elif marker not in _JPEG_OTHER_MARKERS:
             break
         at += 2 + length
     return None
+
+
+def _are_huffman_tables(segment: bytes) -> bool:
+    while len(segment) > 17:
+        counts, symbols = segment[1:17], segment[17 : 17 + sum(segment[1:17])]
+        overfull = sum(count / 2**bits for bits, count in enumerate(counts, start=1)) > 1
+        if segment[0] & 0xEC or len(symbols) != sum(counts) or overfull:
+            return False
+        segment = segment[17 + len(symbols) :]
+    return not segment
 
 
 def _jpeg_2000_size(stream: bytes) -> tuple[int, int] | None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +17,11 @@ from monai_blurct.data.dicom.codestreams import check_codestreams
 from monai_blurct.data.dicom.files import damaged, open_dicom, reading
 from monai_blurct.data.dicom.stacks import LPS_TO_RAS, Stack
 from monai_blurct.data.limits import check_values
+from monai_blurct.data.native_output import captured_stderr
 from monai_blurct.errors import InputError
 from monai_blurct.progress import with_progress
+
+_SPARE_BYTES = re.compile(r"\b[1-8] extraneous bytes before marker 0xd9")
 
 
 def read_stack(stack: Stack) -> np.ndarray:
@@ -32,7 +37,10 @@ def read_stack(stack: Stack) -> np.ndarray:
             is_jpeg_2000 = dataset.file_meta.TransferSyntaxUID in uid.JPEG2000TransferSyntaxes
             indices = sorted(by_index)
             decoded = iter_pixels(dataset, indices=indices, decoding_plugin="pylibjpeg" if is_jpeg_2000 else "")
-            for index, stored in zip(indices, decoded, strict=True):
+            for index in indices:
+                stored = (
+                    _next_frame(path, decoded) if dataset.file_meta.TransferSyntaxUID.is_compressed else next(decoded)
+                )
                 frame = stack.frames[by_index[index]]
                 hu = stored * frame.slope + frame.intercept
                 check_values(hu, path)
@@ -51,6 +59,15 @@ def describe_stack(stack: Stack) -> dict[str, str]:
         keys.ACQUISITION: frames[0].frame_of_reference,
         keys.UNEVEN: stack.unevenness,
     }
+
+
+def _next_frame(path: Path, decoded: Iterator[np.ndarray]) -> np.ndarray:
+    with captured_stderr() as complaints:
+        stored = next(decoded)
+    # Spare bytes before the end marker are padding, which some scanners add.
+    if corrupt := [line for line in complaints if "Corrupt" in line and not _SPARE_BYTES.search(line)]:
+        raise damaged(path, corrupt[0])
+    return stored
 
 
 def _check_pixel_data(path: Path, dataset: Dataset) -> None:

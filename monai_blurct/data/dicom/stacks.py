@@ -24,6 +24,14 @@ class Stack:
     def kernel(self) -> str:
         return self.frames[0].kernel
 
+    def shared_with(self, other: Stack) -> list[tuple[Frame, Frame]]:
+        """The slices of the two stacks that lie in one plane."""
+        theirs = np.array([frame.position_mm for frame in other.frames]) @ _normal(self.frames[0])
+        gaps = (
+            (frame, np.abs(theirs - height)) for frame, height in zip(self.frames, _heights(self.frames), strict=True)
+        )
+        return [(frame, other.frames[int(gap.argmin())]) for frame, gap in gaps if gap.min() < 0.25]
+
     @property
     def is_axial(self) -> bool:
         return bool(abs(_normal(self.frames[0])[2]) > 0.7)
