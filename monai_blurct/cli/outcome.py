@@ -31,6 +31,9 @@ def reported(on_interrupt: str = "Interrupted; unfinished output was removed.") 
         yield
         for note in dict.fromkeys(record.getMessage() for record in notes.buffer):
             say(f"Note: {note}", to_error=True)
+    except BrokenPipeError:
+        # The reader, such as head, has had enough; the command line library ends quietly on this.
+        raise
     except (InputError, OSError, MemoryError) as error:
         say(f"Error: {_message(error)}", to_error=True)
         raise typer.Exit(2) from None

@@ -13,7 +13,7 @@ from monai_blurct.errors import InputError
 from monai_blurct.metrics.volumes import Volume
 
 _MOST_SLICES_FOR_INSERTS = 48
-_WIDEST_WIRE_MM = 2.4
+_WIDEST_WIRE_MM, _WIDEST_UNCHECKED_MM = 4.0, 2.2
 _LEAST_WIRE_QUALITY, _LEAST_INSERT_QUALITY = 8.0, 3.0
 
 
@@ -79,7 +79,7 @@ def _wires(volume: Volume, index: int, near_mm: tuple[float, float] | None) -> I
     filled = np.nan_to_num(image, nan=float(np.nanmin(image)))
     smooth = ndimage.gaussian_filter(filled, np.maximum(0.25 / spacing, 0.5))
     # An opening removes what is narrower than the widest wire; the rest cannot be one.
-    narrow = smooth - ndimage.grey_opening(smooth, np.maximum(5, np.round(1.5 * _WIDEST_WIRE_MM / spacing)).astype(int))
+    narrow = smooth - ndimage.grey_opening(smooth, np.maximum(5, np.round(1.2 * _WIDEST_WIRE_MM / spacing)).astype(int))
     peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 5)) & (narrow > 0))
     if near_mm is not None:
         peaks = peaks[np.linalg.norm(peaks * spacing - near_mm, axis=1) <= max(3.0, 4 * spacing.max())]
@@ -94,6 +94,12 @@ def _wires(volume: Volume, index: int, near_mm: tuple[float, float] | None) -> I
         radius = math.sqrt(bright.sum() * spacing.prod() / math.pi)
         around = values[(distance > 2.5 * radius + spacing.max()) & (distance < 8 * radius + 3 * spacing.max())]
         if contrast <= 0 or 2 * radius > max(_WIDEST_WIRE_MM, 3.2 * spacing.max()) or len(around) < 12:
+            continue
+        # A thin rod can be as narrow as a soft kernel's wire, but its top is flat.
+        is_flat = (values[bright] > 0.8 * contrast).sum() > 0.25 * (
+            values[distance < 2.5 * radius] > 0.2 * contrast
+        ).sum()
+        if is_flat and 2 * radius > max(_WIDEST_UNCHECKED_MM, 3.2 * spacing.max()):
             continue
         centre = np.average(positions[bright], 0, values[bright])
         # A ramp's wire lies at a slant, and its image is a dash.
@@ -133,7 +139,11 @@ def _inserts(volume: Volume, index: int, near_mm: tuple[float, float] | None) ->
 def _edge_levels(smooth: np.ndarray) -> list[float]:
     """The values at which the slope is steepest, which lie half way up each edge."""
     slope = np.hypot(*np.gradient(smooth))
-    ridge = (slope >= ndimage.maximum_filter(slope, 5)) & (slope > 3 * np.median(slope)) & (slope > 0.5)
+    ridge = (
+        (slope >= ndimage.maximum_filter(slope, 5))
+        & (slope > min(3 * np.median(slope), 0.7 * slope.max()))
+        & (slope > 0.5)
+    )
     levels: list[float] = []
     steepest = np.argsort(-slope[ridge])[:3000]
     for value, steepness in zip(smooth[ridge][steepest], slope[ridge][steepest], strict=True):
@@ -148,7 +158,7 @@ def _rated_insert(
     reach = min(max(4.0, 5 * max(spacing_mm)), radius)
     positions, values = surroundings(image, spacing_mm, tuple(centre), radius - reach, radius + reach)
     offset = np.linalg.norm(positions - centre, axis=1) - radius
-    inside, outside = values[offset < -0.6 * reach], values[offset > 0.6 * reach]
+    inside, outside = values[offset < -0.6 * reach], values[offset > 0.6 * offset.max(initial=0)]
     if min(len(inside), len(outside)) < 3:
         return None
     contrast = float(inside.mean() - outside.mean())

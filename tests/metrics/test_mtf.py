@@ -10,7 +10,7 @@ from scipy.special import erf
 from monai_blurct import InputError
 from monai_blurct.data import load_mtf, read_scan
 from monai_blurct.metrics import MTFMetric, measure_mtf
-from monai_blurct.physics import ct_noise
+from monai_blurct.physics import MTF, ct_noise
 from monai_blurct.physics.phantoms import Disc, disc_image, resolution_phantom
 
 
@@ -57,6 +57,12 @@ def test_an_undershooting_kernel_in_a_noisy_phantom(target, disc):
     assert measured.slices == 3
     assert measured.mtf50 == pytest.approx(0.75, rel=0.03)
     assert max(measured.mtf.values) == pytest.approx(1.415, rel=0.08)
+
+
+@pytest.mark.parametrize(("target", "disc", "mtf50"), [("wire", (0.05, 3e6), 0.14), ("edge", (6.5, 1000), 0.4)])
+def test_an_object_that_fills_a_small_image(target, disc, mtf50):
+    image = disc_image([Disc((0.3, 0.2), *disc)], 64, 0.25, MTF.from_mtf50(mtf50), 0)
+    assert measure_mtf(scan_of(image.round(), (0.25, 0.25)), target).mtf50 == pytest.approx(mtf50, rel=0.01)
 
 
 def test_a_thick_wire_is_corrected_for():
