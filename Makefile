@@ -28,6 +28,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
 	BLURCT_DATA=$(DATA) $(BIN)/python -m benchmarks $(ONLY)
 
 # The recipe of the shipped weights. The excluded series is the scan of the Toshiba test slices.

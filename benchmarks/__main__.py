@@ -8,6 +8,7 @@ import torch
 from benchmarks.common import DATA, OUTPUT
 
 NAMES = ("conformance", "real_pairs", "simulated", "speed", "packaging", "mtf", "wire", "noise_estimate", "fine_tuning")
+NAMES += ("tomography", "tomography_speed")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -20,3 +20,9 @@ UNEVEN = "uneven_slices"
 
 DERIVATION = "derivation"
 """What was done to the pixels, for the header of the file that they are saved to."""
+
+GEOMETRY = "scan_geometry"
+"""Of projections. JSON: the arguments of their ``ScanGeometry``."""
+
+PROJECTED_FROM = "projected_from"
+"""Of projections. JSON: the voxels, axes and unit of the image that they were made from."""

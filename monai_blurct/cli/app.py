@@ -10,13 +10,15 @@ import typer
 from typer import Argument, Option
 
 from monai_blurct import __version__
-from monai_blurct.cli import calibrate, measure, options, train
+from monai_blurct.cli import calibrate, measure, options, reconstruct, simulate, train
 from monai_blurct.cli.outcome import reported, say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(calibrate.app, name="calibrate")
 app.add_typer(measure.app, name="measure")
+app.add_typer(simulate.app, name="simulate")
 app.add_typer(train.app, name="train")
+app.command()(reconstruct.reconstruct)
 
 
 class KernelMethod(StrEnum):

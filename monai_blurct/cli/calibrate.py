@@ -12,7 +12,8 @@ from typer import Argument, Option
 
 from monai_blurct.cli import options
 from monai_blurct.cli.measure import chosen_target
-from monai_blurct.cli.outcome import about, reported, say
+from monai_blurct.cli.outcome import reported, say
+from monai_blurct.errors import about
 
 app = typer.Typer(no_args_is_help=True, help="Measure a scanner's blur from its own scans.")
 

@@ -12,8 +12,8 @@ import typer
 from typer import Argument, Option
 
 from monai_blurct.cli import options
-from monai_blurct.cli.outcome import about, reported, say
-from monai_blurct.errors import InputError
+from monai_blurct.cli.outcome import reported, say
+from monai_blurct.errors import InputError, about
 
 app = typer.Typer(no_args_is_help=True, help="Measure resolution, noise and image quality.")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -28,3 +29,41 @@ At = Annotated[
 WireDiameter = Annotated[float, Option(help="Corrects for the wire's own width.")]
 Plot = Annotated[Path | None, Option(metavar="FILE.png", help="Also draw the curve, as PNG, SVG or PDF.")]
 Unit = Annotated[str | None, Option(metavar="lp/mm|lp/cm", help="The frequency unit of an MTF table that states none.")]
+
+
+class Window(StrEnum):
+    ramp = "ramp"
+    shepp_logan = "shepp-logan"
+    cosine = "cosine"
+    hamming = "hamming"
+    hann = "hann"
+
+
+class ValueKind(StrEnum):
+    intensity = "intensity"
+    line_integral = "line-integral"
+
+
+class AxisDirection(StrEnum):
+    vertical = "vertical"
+    horizontal = "horizontal"
+
+
+Projections = Annotated[
+    Path, Argument(metavar="IN", help="A folder of TIFF or PNG views; or .tif, .mha, .nrrd, .npy, .h5, .mat, .xtekct.")
+]
+Geometry = Annotated[
+    Path | None, Option(metavar="FILE", help="Our YAML or JSON, RTK's XML or a Nikon .xtekct. Default: the scan's own.")
+]
+Flats = Annotated[Path | None, Option(metavar="PATH", help="Images of the beam without the object.")]
+Darks = Annotated[Path | None, Option(metavar="PATH", help="Images without the beam.")]
+Values = Annotated[ValueKind | None, Option(help="What the pixels hold. Default: told from their values.")]
+AirLevel = Annotated[float | None, Option(help="The intensity through air. Default: the flats', or found.")]
+Axis = Annotated[AxisDirection | None, Option(help="How the rotation axis lies in the images. Default: vertical.")]
+PixelSize = Annotated[float | None, Option(min=1e-7, help="The detector's pixel pitch, where no file gives it.")]
+SourceToAxis = Annotated[float | None, Option(min=1e-6, help="From the source to the rotation axis.")]
+SourceToDetector = Annotated[float | None, Option(min=1e-6, help="From the source to the detector.")]
+Filter = Annotated[
+    Window | None, Option("--filter", help="FDK: the ramp filter's window. Default: ramp, which is none.")
+]
+Cutoff = Annotated[float | None, Option(help="FDK: where the window ends, as a share of the Nyquist frequency.")]

@@ -48,15 +48,6 @@ def reported(on_interrupt: str = "Interrupted; unfinished output was removed.") 
             signal.signal(signal.SIGTERM, on_terminate)
 
 
-@contextmanager
-def about(name: object) -> Iterator[None]:
-    """Name the file in errors from code that only sees tensors."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-
-
 def say(message: str, to_error: bool = False) -> None:
     """Names and header text may hold control characters, which must not reach a terminal."""
     typer.echo("".join(c if c.isprintable() or c == "\n" else "?" for c in message), err=to_error)

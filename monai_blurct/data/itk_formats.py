@@ -24,7 +24,7 @@ def read_itk(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
     """Float32 values indexed (slice, row, column), the RAS affine in mm, and the kernel if the header names one."""
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
-    reader.SetImageIO(_image_io(path))
+    reader.SetImageIO(image_io(path))
     with captured_stderr():
         reader.ReadImageInformation()
     shape = (*reader.GetSize(), 1)
@@ -33,11 +33,8 @@ def read_itk(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
     check_size(shape[:3], path)
     with path.open("rb") as file:
         header = file.read(2**20)
-    if not _STATES_SPACING.search(header):
+    if (scale := millimetres_per_unit(header, path)) is None:
         raise InputError(f"{path}: its header has no pixel spacing; add it")
-    unit = match[1].decode("utf-8", "replace") if (match := _NRRD_UNIT.search(header)) else ""
-    if unit not in _MILLIMETRES:
-        raise InputError(f"{path}: its spacing is in {unit!r}; state it in mm")
     with captured_stderr() as complaints:
         image = reader.Execute()
     if failure := re.search(r".*(failed|not read completely).*", "\n".join(complaints), re.I):
@@ -47,7 +44,7 @@ def read_itk(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
     affine = np.eye(4)
     affine[:used, :used] = (np.reshape(image.GetDirection(), (dimension,) * 2) * image.GetSpacing())[:used, :used]
     affine[:used, 3] = image.GetOrigin()[:used]
-    affine[:3] *= _MILLIMETRES[unit]
+    affine[:3] *= scale
     return volume, LPS_TO_RAS @ affine, reader.GetMetaData(_KERNEL_KEY) if reader.HasMetaDataKey(_KERNEL_KEY) else ""
 
 
@@ -64,7 +61,7 @@ def write_itk(path: Path, volume: np.ndarray, affine: np.ndarray, kernel: str) -
     lower = path.with_suffix(path.suffix.lower())
     try:
         with captured_stderr():
-            sitk.WriteImage(image, str(lower), imageIO=_image_io(path))
+            sitk.WriteImage(image, str(lower), imageIO=image_io(path))
     except RuntimeError as error:
         raise OSError(str(error).strip().splitlines()[-1]) from error
     if sum(file.stat().st_size for file in path.parent.glob("*") if file.stem == path.stem) < volume.nbytes:
@@ -72,5 +69,15 @@ def write_itk(path: Path, volume: np.ndarray, affine: np.ndarray, kernel: str) -
     lower.rename(path)
 
 
-def _image_io(path: Path) -> str:
+def millimetres_per_unit(header: bytes, path: Path) -> float | None:
+    """None if the header states no spacing, which ITK would take as 1 mm."""
+    if not _STATES_SPACING.search(header):
+        return None
+    unit = match[1].decode("utf-8", "replace") if (match := _NRRD_UNIT.search(header)) else ""
+    if unit not in _MILLIMETRES:
+        raise InputError(f"{path}: its spacing is in {unit!r}; state it in mm")
+    return _MILLIMETRES[unit]
+
+
+def image_io(path: Path) -> str:
     return "NrrdImageIO" if path.suffix.lower() in (".nrrd", ".nhdr") else "MetaImageIO"

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from monai_blurct.errors import InputError
+from monai_blurct.memory import check_memory
 
 MAX_SIDE_PX = 4096
 MAX_SLICES = 20_000
@@ -27,13 +27,7 @@ def check_size(shape: Sequence[int], name: object) -> None:
             f"{name}: the size {size} is past the limit of {MAX_SIDE_PX} pixels a side, {MAX_SLICES} slices and "
             f"{MAX_VOXELS} voxels; if the header is right, split the scan"
         )
-    if hasattr(os, "sysconf"):
-        memory, needed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 8 * math.prod(shape)
-        if needed > memory:
-            raise InputError(
-                f"{name}: the size {size} needs {needed / 2**30:.1f} GiB of memory and this computer has "
-                f"{memory / 2**30:.1f}; split the scan"
-            )
+    check_memory(8 * math.prod(shape), f"{name}: the size {size}", "split the scan")
 
 
 def is_spacing(values: Sequence[float]) -> bool:

@@ -46,6 +46,19 @@ def check_destination(destination: Path, is_folder: bool, overwrite: bool = Fals
             raise InputError(f"{destination}: it holds DICOM that blurct did not write ({entry.name}); write elsewhere")
 
 
+def check_destinations(
+    main: Path, is_folder: bool, files: Sequence[Path | None], overwrite: bool, inputs: Sequence[Path]
+) -> None:
+    """A command's main output, and the further files that were asked for."""
+    check_destination(main, is_folder, overwrite, inputs)
+    taken = [main.resolve()]
+    for file in filter(None, files):
+        check_destination(file, False, overwrite, inputs)
+        if any(file.resolve().is_relative_to(other) for other in taken):
+            raise InputError(f"{file}: it is, or lies within, another output of this command; write it elsewhere")
+        taken.append(file.resolve())
+
+
 @contextmanager
 def staged(destination: Path, is_folder: bool = False, replaceable: Collection[str] = ()) -> Iterator[Path]:
     """Yield a hidden stand-in for ``destination``, which takes its place if the block ends well.

@@ -5,5 +5,6 @@ from monai_blurct.physics.mtf import MTF
 from monai_blurct.physics.noise import ct_noise
 from monai_blurct.physics.operator import FourierBlur
 from monai_blurct.physics.profile import KernelProfile
+from monai_blurct.physics.solids import Solid, solid_phantom
 
-__all__ = ["FourierBlur", "FourierGrid", "KernelProfile", "MTF", "ct_noise"]
+__all__ = ["FourierBlur", "FourierGrid", "KernelProfile", "MTF", "Solid", "ct_noise", "solid_phantom"]

@@ -43,3 +43,15 @@ def ct_noise(
     grid = FourierGrid(shape[-2:], spacing_mm, margin_px=8)
     white = torch.randn(*shape[:-2], *grid.extended_shape, generator=generator)
     return grid.crop(grid.filter(white, std_hu * ct_noise_power(grid, mtf).sqrt()))
+
+
+def photon_counts(line_integrals: Tensor, photons: float, generator: torch.Generator | None = None) -> Tensor:
+    """Poisson counts behind the object, where ``photons`` reach a pixel through air."""
+    if not 1 <= photons <= 1e12:
+        raise InputError(f"the photons per pixel must be from 1 to 1e12, not {photons:g}")
+    return torch.poisson(photons * torch.exp(-line_integrals), generator)
+
+
+def with_photon_noise(line_integrals: Tensor, photons: float, generator: torch.Generator | None = None) -> Tensor:
+    """The line integrals as they are measured. A pixel that no photon reached counts half of one."""
+    return -(photon_counts(line_integrals, photons, generator).clamp(min=0.5) / photons).log()

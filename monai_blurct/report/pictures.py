@@ -11,11 +11,12 @@ from torch import Tensor
 
 
 class Panel(NamedTuple):
-    """A (column, row) slice, and the HU shown as black and as white. NaN is black."""
+    """A (column, row) slice, and the values shown as black and as white. NaN is black."""
 
     title: str
     image: Tensor
-    window_hu: tuple[float, float]
+    window: tuple[float, float]
+    unit: str = "HU"
 
 
 def panel_figure(rows: Sequence[Sequence[Panel]]) -> Figure:
@@ -24,9 +25,9 @@ def panel_figure(rows: Sequence[Sequence[Panel]]) -> Figure:
     columns = max(map(len, rows))
     figure = Figure(figsize=(4.2 * columns, 4.5 * len(rows)), dpi=120, layout="constrained")
     for row, panels in enumerate(rows):
-        for column, (title, image, (black, white)) in enumerate(panels):
+        for column, (title, image, (black, white), unit) in enumerate(panels):
             axes = figure.add_subplot(len(rows), columns, row * columns + column + 1)
             axes.imshow(image.detach().cpu().numpy().T, cmap=grey, vmin=black, vmax=white)
-            axes.set_title(f"{title}\n{black:g} to {white:g} HU", fontsize=10, parse_math=False)
+            axes.set_title(f"{title}\n{black:g} to {white:g} {unit}", fontsize=10, parse_math=False)
             axes.set_axis_off()
     return figure

@@ -8,12 +8,20 @@ from monai_blurct.transforms.kernel_synthesis import (
     KernelSynthesisDict,
 )
 from monai_blurct.transforms.load import LoadImageCT, LoadImageCTD, LoadImageCTd, LoadImageCTDict
+from monai_blurct.transforms.load_projections import (
+    LoadImageProjections,
+    LoadImageProjectionsD,
+    LoadImageProjectionsd,
+    LoadImageProjectionsDict,
+)
+from monai_blurct.transforms.project import Project, ProjectD, Projectd, ProjectDict
 from monai_blurct.transforms.rand_kernel_synthesis import (
     RandKernelSynthesis,
     RandKernelSynthesisD,
     RandKernelSynthesisd,
     RandKernelSynthesisDict,
 )
+from monai_blurct.transforms.reconstruct import Reconstruct, ReconstructD, Reconstructd, ReconstructDict
 from monai_blurct.transforms.save import SaveImageCT, SaveImageCTD, SaveImageCTd, SaveImageCTDict
 
 __all__ = [
@@ -25,6 +33,14 @@ __all__ = [
     "LoadImageCTD",
     "LoadImageCTDict",
     "LoadImageCTd",
+    "LoadImageProjections",
+    "LoadImageProjectionsD",
+    "LoadImageProjectionsDict",
+    "LoadImageProjectionsd",
+    "Project",
+    "ProjectD",
+    "ProjectDict",
+    "Projectd",
     "RandCTNoise",
     "RandCTNoiseD",
     "RandCTNoiseDict",
@@ -33,6 +49,10 @@ __all__ = [
     "RandKernelSynthesisD",
     "RandKernelSynthesisDict",
     "RandKernelSynthesisd",
+    "Reconstruct",
+    "ReconstructD",
+    "ReconstructDict",
+    "Reconstructd",
     "SaveImageCT",
     "SaveImageCTD",
     "SaveImageCTDict",

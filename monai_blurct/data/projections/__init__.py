@@ -1,0 +1,1 @@
+"""Projections and their geometry, as scanners and other toolkits save them."""

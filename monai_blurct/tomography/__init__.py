@@ -1,0 +1,23 @@
+"""Scan geometry, projection and reconstruction."""
+
+from monai_blurct.tomography.analytic import fdk
+from monai_blurct.tomography.centre import CentreFit, find_centre
+from monai_blurct.tomography.geometry import ScanGeometry
+from monai_blurct.tomography.iterative import asd_pocs, sart_tv
+from monai_blurct.tomography.projector import Projector, project_solids, voxelize
+from monai_blurct.tomography.views import ViewStream
+from monai_blurct.tomography.voxel_grid import VoxelGrid
+
+__all__ = [
+    "CentreFit",
+    "Projector",
+    "ScanGeometry",
+    "ViewStream",
+    "VoxelGrid",
+    "asd_pocs",
+    "fdk",
+    "find_centre",
+    "project_solids",
+    "sart_tv",
+    "voxelize",
+]

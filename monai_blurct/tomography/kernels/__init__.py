@@ -1,0 +1,1 @@
+"""The inner loops: numba on the CPU, plain torch on any device."""
