@@ -56,13 +56,14 @@ def main() -> None:
     rows = []
     for slices in (30, 300, 3000):
         with tempfile.TemporaryDirectory() as name:
-            volume = scan.as_tensor()[0].permute(2, 1, 0).repeat(slices // 10, 1, 1)
+            # Small slices keep the run short, and make the fixed part of the memory count for more.
+            volume = scan.as_tensor()[0, 128:384, 128:384].permute(2, 1, 0).repeat(slices // 10, 1, 1)
             write_scan(as_scan(volume, (0.705, 0.705, 1.0)), Path(name, "in"))
             del volume
             paths = Path(name, "in/CT000001.dcm"), Path(name, "in"), Path(name, "out")
             seconds, peak = map(float, run(sys.executable, "-c", MEASURED_RUN, *paths, "modl").split())
         rows.append(
-            [slices, seconds, round(1000 * seconds / slices), round(peak / 2**20), peak / (4 * slices * 512**2)]
+            [slices, seconds, round(1000 * seconds / slices), round(peak / 2**20), peak / (4 * slices * 256**2)]
         )
     header = ["slices", "seconds", "ms a slice", "peak MiB above idle", "over the float32 volume"]
-    table("MoDL, DICOM to DICOM", header, rows)
+    table("MoDL on 256 x 256 slices, DICOM to DICOM", header, rows)

@@ -74,22 +74,21 @@ def _add_upright(
 ) -> None:
     """A line of voxels along y falls between the same two columns, which are blended once for it."""
     (count, columns, rows), (_, width, length) = views.shape, volume.shape
-    line = np.empty(rows, views.dtype)
+    line, lines, voxels, m = np.empty(rows, views.dtype), views.reshape(-1, rows), volume.ravel(), matrices
     for z in range(begin, end):
         for x in range(width):
             for view in range(count):
-                m = matrices[view]
-                scale = 1 / (m[2, 0] * x + m[2, 2] * z + m[2, 3])
-                column = (m[0, 0] * x + m[0, 2] * z + m[0, 3]) * scale
+                scale = 1 / (m[view, 2, 0] * x + m[view, 2, 2] * z + m[view, 2, 3])
+                column = (m[view, 0, 0] * x + m[view, 0, 2] * z + m[view, 0, 3]) * scale
                 if not 0 < column < columns - 2:
                     continue
                 zoom = 1.0 if is_fan else scale
-                row, step = (m[1, 0] * x + m[1, 2] * z + m[1, 3]) * zoom, m[1, 1] * zoom
+                row, step = (m[view, 1, 0] * x + m[view, 1, 2] * z + m[view, 1, 3]) * zoom, m[view, 1, 1] * zoom
                 first, stop = span(row, step, 1 - _EDGE_PX, rows - 3 + _EDGE_PX, length)
                 cell, weight = int(column), scale * scale
                 right = (column - cell) * weight
-                blend(line, views[view, cell], views[view, cell + 1], weight - right, right)
-                add_samples(volume[z, x, first:stop], line, row + first * step, step)
+                blend(line, lines, view * columns + cell, view * columns + cell + 1, weight - right, right)
+                add_samples(voxels, (z * width + x) * length + first, stop - first, line, row + first * step, step)
 
 
 @kernel

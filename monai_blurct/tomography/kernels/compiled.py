@@ -1,7 +1,8 @@
 """Compiling and threading the numba kernels, and the line operations that they share.
 
 Kernels release the GIL and run on Python threads. Numba's own thread pools would compete with torch's, and abort
-in a forked DataLoader worker.
+in a forked DataLoader worker. Inner loops take indices and not slices, since each slice counts a reference
+atomically, on a counter that all threads share.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+
+from monai_blurct.tomography.kernels.vector import LANES, add_lanes
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 _STEPS_WORTH_A_THREAD = 200_000
@@ -61,26 +64,27 @@ def split(start: np.float32, step: np.float32, count: int) -> tuple[Any, Any]:
 
 
 @inlined
-def blend(out: np.ndarray, one: np.ndarray, other: np.ndarray, one_weight: float, other_weight: float) -> None:
+def blend(out: np.ndarray, lines: np.ndarray, one: int, other: int, one_weight: float, other_weight: float) -> None:
     for i in range(len(out)):
-        out[i] = np.float32(one_weight) * one[i] + np.float32(other_weight) * other[i]
+        out[i] = np.float32(one_weight) * lines[one, i] + np.float32(other_weight) * lines[other, i]
 
 
 @inlined
-def add_samples(out: np.ndarray, line: np.ndarray, start: float, step: float) -> None:
-    """Add ``line``, read linearly at ``start + i * step``, to each ``out[i]``."""
-    origin, stride, above = np.float32(start), np.float32(step), line[1:]
-    for i in range(len(out)):
+def add_samples(out: np.ndarray, first: int, count: int, line: np.ndarray, start: float, step: float) -> None:
+    """Add ``line``, read linearly at ``start + i * step``, to ``out[first + i]`` for each ``i`` below ``count``."""
+    origin, stride, whole = np.float32(start), np.float32(step), count // LANES * LANES
+    for i in range(0, whole, LANES):
+        add_lanes(out, line, first + i, i, origin, stride)
+    for i in range(whole, count):
         cell, fraction = split(origin, stride, i)
-        out[i] += line[cell] + fraction * (above[cell] - line[cell])
+        out[np.uint64(first + i)] += line[cell] + fraction * (line[cell + np.uint32(1)] - line[cell])
 
 
 @inlined
-def spread_samples(values: np.ndarray, line: np.ndarray, start: float, step: float) -> None:
+def spread_samples(values: np.ndarray, first: int, count: int, line: np.ndarray, start: float, step: float) -> None:
     """The adjoint of ``add_samples``."""
-    origin, stride, above = np.float32(start), np.float32(step), line[1:]
-    for i in range(len(values)):
-        cell, fraction = split(origin, stride, i)
-        share = fraction * values[i]
-        line[cell] += values[i] - share
-        above[cell] += share
+    origin, stride = np.float32(start), np.float32(step)
+    for i in range(count):
+        (cell, fraction), value = split(origin, stride, i), values[np.uint64(first + i)]
+        line[cell] += value - fraction * value
+        line[cell + np.uint32(1)] += fraction * value

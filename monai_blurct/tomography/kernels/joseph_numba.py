@@ -135,10 +135,10 @@ def project_upright(
         for k in range(first, stop):
             cell, fraction = split(start, slope, k - first)
             at = np.uint64(k + 1) * forward + cell * sideways
-            blend(line, lines[at], lines[at + sideways], 1 - fraction, fraction)
+            blend(line, lines, at, at + sideways, 1 - fraction, fraction)
             y, step = base + k * climb, pitch + k * widening
             low, high = span(y, step, 0.0, length - 2.0, rows)
-            add_samples(sums[low:high], line, y + low * step, step)
+            add_samples(sums, low, high - low, line, y + low * step, step)
         for row in range(rows):
             sums[row] *= _step_mm(rays, view, column, row, main, voxel_mm)
 
@@ -161,14 +161,14 @@ def spread_upright(
                 y, step = base + k * climb, pitch + k * widening
                 low, high = span(y, step, 0.0, length - 2.0, rows)
                 line[:] = 0
-                spread_samples(scaled[low:high], line, y + low * step, step)
+                spread_samples(scaled, low, high - low, line, y + low * step, step)
                 cell, fraction = split(start, slope, k - first)
                 at = np.uint64(k + 1) * forward + cell * sideways
-                near, far, rest = lines[at], lines[at + sideways], np.float32(1) - fraction
+                rest = np.float32(1) - fraction
                 for i in range(length):
-                    near[i] += rest * line[i]
+                    lines[at, i] += rest * line[i]
                 for i in range(length):
-                    far[i] += fraction * line[i]
+                    lines[at + sideways, i] += fraction * line[i]
 
 
 @inlined
