@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -50,6 +51,15 @@ def run(*command: object, **options: object) -> str:
     if result.returncode:
         raise RuntimeError(f"{command} failed:\n{result.stderr}")
     return result.stdout
+
+
+def fastest(work, repeats: int) -> tuple[float, object]:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+    return min(times), result
 
 
 def blurct(*arguments: object) -> str:

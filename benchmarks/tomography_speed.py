@@ -2,13 +2,12 @@
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from benchmarks.common import run, table
+from benchmarks.common import fastest, run, table
 from monai_blurct.data import save_geometry
 from monai_blurct.tomography import Projector, ScanGeometry, VoxelGrid, fdk, project_solids, voxelize
 from tests.cone_scans import BALLS, rtk_fdk, rtk_geometry, rtk_image
@@ -25,15 +24,6 @@ idle = kib("VmRSS")
 reconstruct(*sys.argv[2:])
 print(1024 * (kib("VmHWM") - idle))
 """
-
-
-def fastest(work, repeats: int) -> tuple[float, object]:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - started)
-    return min(times), result
 
 
 def cone(views: int, side: int = 300) -> ScanGeometry:

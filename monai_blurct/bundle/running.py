@@ -50,12 +50,14 @@ def run_bundle(bundle: PathLike, dataset_dir: PathLike, output_dir: PathLike, **
     return list(parser.get_parsed_content("job").written)
 
 
-def load_network(bundle: PathLike = "ct_kernel_synthesis", device: str | torch.device = "cpu") -> torch.nn.Module:
-    """A bundle's trained network, frozen and ready for use in a transform."""
+def load_network(
+    bundle: PathLike = "ct_kernel_synthesis", device: str | torch.device = "cpu", **options: Any
+) -> torch.nn.Module:
+    """A bundle's trained network, frozen and ready for use in a transform. ``options`` override its config's ids."""
     with plain_errors():
-        network: torch.nn.Module = parse_bundle(bundle, ["inference.json"], {"device": device}).get_parsed_content(
-            "network"
-        )
+        network: torch.nn.Module = parse_bundle(
+            bundle, ["inference.json"], {"device": device, **options}
+        ).get_parsed_content("network")
     return network.eval().requires_grad_(False)
 
 

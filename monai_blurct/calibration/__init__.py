@@ -2,5 +2,14 @@
 
 from monai_blurct.calibration.pair import calibrate_pair
 from monai_blurct.calibration.phantom import calibrate_phantom
+from monai_blurct.calibration.psf import PSFCalibration, calibrate_psf
+from monai_blurct.calibration.spot import SpotCalibration, calibrate_spot
 
-__all__ = ["calibrate_pair", "calibrate_phantom"]
+__all__ = [
+    "PSFCalibration",
+    "SpotCalibration",
+    "calibrate_pair",
+    "calibrate_phantom",
+    "calibrate_psf",
+    "calibrate_spot",
+]

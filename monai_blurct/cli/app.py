@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from monai_blurct import __version__
-from monai_blurct.cli import calibrate, measure, options, reconstruct, simulate, train
+from monai_blurct.cli import calibrate, focal_spot, measure, motion, options, reconstruct, simulate, train
 from monai_blurct.cli.outcome import reported, say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -19,6 +19,12 @@ app.add_typer(measure.app, name="measure")
 app.add_typer(simulate.app, name="simulate")
 app.add_typer(train.app, name="train")
 app.command()(reconstruct.reconstruct)
+app.command()(focal_spot.deconvolve)
+app.command()(motion.motion)
+app.command()(motion.segment)
+app.command()(motion.mesh)
+calibrate.app.command()(focal_spot.spot)
+calibrate.app.command()(focal_spot.psf)
 
 
 class KernelMethod(StrEnum):

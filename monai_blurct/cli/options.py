@@ -67,3 +67,22 @@ Filter = Annotated[
     Window | None, Option("--filter", help="FDK: the ramp filter's window. Default: ramp, which is none.")
 ]
 Cutoff = Annotated[float | None, Option(help="FDK: where the window ends, as a share of the Nyquist frequency.")]
+DetectorSize = Annotated[tuple[int, int] | None, Option(metavar="COLUMNS ROWS", help="Where no file gives it.")]
+Spot = Annotated[Path | None, Option(metavar="FILE", help="A focal spot's map, as from 'blurct calibrate spot'.")]
+SpotSize = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="ACROSS ALONG", help="A Gaussian spot's FWHM, across and along the axis."),
+]
+SpotPixel = Annotated[float | None, Option(min=1e-9, help="The pixel size of a map that states none.")]
+BallDiameter = Annotated[float, Option(help="The ball's diameter.")]
+SourceToBall = Annotated[float, Option(help="From the source to the ball's centre.")]
+
+
+class MotionNetwork(StrEnum):
+    model = "model"
+    gan = "gan"
+
+
+MotionMethod = Annotated[MotionNetwork, Option(help="The unrolled network with the estimated smear, or the GAN.")]
+SmearLength = Annotated[float | None, Option(metavar="PX", help="The smear's length.")]
+SmearAngle = Annotated[float | None, Option(metavar="DEG", help="Its angle, counter-clockwise from the horizontal.")]

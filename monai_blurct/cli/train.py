@@ -12,6 +12,8 @@ from monai_blurct.cli import options
 from monai_blurct.cli.outcome import reported, say
 
 app = typer.Typer(no_args_is_help=True, help="Fine-tune a shipped network on local scans, into a new bundle.")
+Minutes = Annotated[float, Option(help="The time to spend, reading and validation included.")]
+Seed = Annotated[int, Option(min=0, max=2**31, help="Seeds the training patches.")]
 
 
 @app.command()
@@ -19,19 +21,54 @@ def kernel(
     data: Annotated[Path, Argument(metavar="DATA", help="A folder of scans: sharp ones, or the pairs' sources.")],
     output: Annotated[Path, Argument(metavar="OUT", help="The bundle to write.")],
     target: Annotated[Path | None, Option(metavar="DIR", help="The same scans in the wanted kernel.")] = None,
-    minutes: Annotated[float, Option(help="The time to spend, reading and validation included.")] = 10.0,
-    seed: Annotated[int, Option(min=0, max=2**31, help="Seeds the training patches.")] = 0,
+    minutes: Minutes = 10.0,
+    seed: Seed = 0,
     bundle: options.Bundle = None,
     device: options.Device = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Fine-tune kernel synthesis. After an interruption, the same command resumes."""
+    _fine_tune(bundle or "ct_kernel_synthesis", data, output, target, minutes, overwrite, seed=seed, device=device)
+
+
+@app.command()
+def motion(
+    data: Annotated[Path, Argument(metavar="DATA", help="A folder of scans without motion.")],
+    output: Annotated[Path, Argument(metavar="OUT", help="The bundle to write.")],
+    method: options.MotionMethod = options.MotionNetwork.model,
+    minutes: Minutes = 10.0,
+    seed: Seed = 0,
+    bundle: options.Bundle = None,
+    device: options.Device = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fine-tune one of the motion networks on simulated smears. After an interruption, the same command resumes."""
+    _fine_tune(
+        bundle or "ct_motion_deblur",
+        data,
+        output,
+        None,
+        minutes,
+        overwrite,
+        seed=seed,
+        device=device,
+        method=method.value,
+    )
+
+
+def _fine_tune(
+    bundle: str | Path,
+    data: Path,
+    output: Path,
+    target: Path | None,
+    minutes: float,
+    overwrite: bool,
+    **settings: object,
+) -> None:
     with reported(on_interrupt="Interrupted; run the same command to resume."):
         from monai_blurct.bundle import fine_tune
 
-        report = fine_tune(
-            bundle or "ct_kernel_synthesis", data, output, target, minutes, overwrite, seed=seed, device=device
-        )
+        report = fine_tune(bundle, data, output, target, minutes, overwrite, **settings)
         if report.resumed_at:
             say(f"Resumed after iteration {report.resumed_at}.")
         say(f"{report}\nWrote {output}")

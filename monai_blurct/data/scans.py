@@ -132,7 +132,8 @@ def write_unstaged(scan: MetaTensor, destination: Destination) -> None:
     path = Path(destination)
     if not isinstance(scan, MetaTensor) or scan.ndim not in (3, 4) or scan.shape[0] != 1:
         raise InputError(f"a scan to be saved is a MetaTensor of shape (1, column, row[, slice]), not {scan.shape}")
-    pixels = scan.as_tensor().detach()[0].to("cpu", torch.float32)
+    is_mask = scan.dtype == torch.uint8 and not destination.series_uid
+    pixels = scan.as_tensor().detach()[0].to("cpu", torch.uint8 if is_mask else torch.float32)
     volume, affine = torch.atleast_3d(pixels).numpy().T, scan.affine.cpu().numpy().astype(np.float64)
     if affine.shape == (3, 3):
         affine = np.insert(np.insert(affine, 2, 0, axis=0), 2, [0, 0, 1, 0], axis=1)

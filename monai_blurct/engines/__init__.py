@@ -2,6 +2,7 @@
 
 from monai_blurct.engines.batches import collate_scans
 from monai_blurct.engines.checkpoints import TrainingCheckpoints
+from monai_blurct.engines.deconvolution_inferer import FocalSpotInferer
 from monai_blurct.engines.devices import choose_device, join_process_group
 from monai_blurct.engines.kernel_choice import KernelChoice
 from monai_blurct.engines.kernel_data import KernelTrainingData
@@ -9,20 +10,29 @@ from monai_blurct.engines.kernel_inferer import KernelSynthesisInferer
 from monai_blurct.engines.kernel_patches import KernelPatches
 from monai_blurct.engines.kernel_simulation import KernelPairSimulator
 from monai_blurct.engines.kernel_validation import KernelValidation
+from monai_blurct.engines.motion_inferer import MotionInferer
+from monai_blurct.engines.motion_patches import MotionPatches
+from monai_blurct.engines.motion_validation import MotionValidation
 from monai_blurct.engines.optimizer import ConvMuon
 from monai_blurct.engines.scan_job import ScanJob
+from monai_blurct.engines.slice_data import SliceData
 from monai_blurct.engines.trainer import RestorationTrainer
 
 __all__ = [
     "ConvMuon",
+    "FocalSpotInferer",
     "KernelChoice",
     "KernelPairSimulator",
     "KernelPatches",
     "KernelSynthesisInferer",
     "KernelTrainingData",
     "KernelValidation",
+    "MotionInferer",
+    "MotionPatches",
+    "MotionValidation",
     "RestorationTrainer",
     "ScanJob",
+    "SliceData",
     "TrainingCheckpoints",
     "choose_device",
     "collate_scans",

@@ -22,3 +22,5 @@ class Finding:
     frequency_per_mm: np.ndarray
     curves: dict[str, np.ndarray]
     facts: dict[str, str] = field(default_factory=dict)
+    slice_table: list[list[str]] = field(default_factory=list)
+    """What was found in each slice, under a row of titles."""

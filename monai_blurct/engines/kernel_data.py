@@ -9,7 +9,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import torch
 from monai.data import MetaTensor
 from torch import Tensor
 
@@ -21,9 +20,8 @@ from monai_blurct.data.discovery import FoundScan, find_scans, paired_scans
 from monai_blurct.data.scans import PathLike, read_scan
 from monai_blurct.engines.holdout import Holdout
 from monai_blurct.engines.scenes import Scene
+from monai_blurct.engines.slice_data import filled, split_anatomy
 from monai_blurct.errors import InputError
-from monai_blurct.metrics.volumes import Volume
-from monai_blurct.physics.padding import fill_padding
 from monai_blurct.physics.profile import KernelProfile
 from monai_blurct.progress import with_progress
 from monai_blurct.sampling import spread
@@ -82,7 +80,8 @@ class KernelTrainingData:
     def _split(self) -> tuple[KernelMaterial, KernelMaterial, Holdout]:
         scans = find_scans(Path(str(self.dataset_dir)), self.exclude)
         if self.target_dir is None:
-            training, validation, holdout = self._split_anatomy(spread(scans, self.most_slices))
+            trained, held, holdout = split_anatomy(scans, self.validation_share, self.most_slices)
+            training, validation = KernelMaterial(trained), KernelMaterial(held)
         else:
             pairs = paired_scans(scans, find_scans(Path(str(self.target_dir))), Path(str(self.target_dir)))
             training, validation, holdout = self._split_pairs(spread(pairs, self.most_slices // 4))
@@ -95,14 +94,6 @@ class KernelTrainingData:
             for matched in (match_slices(a, b, 4 * MOST_SLICES), match_slices(b, a, 4 * MOST_SLICES)):
                 training.pairs.append(_scenes_with_several_profiles(matched))
         return training, validation, holdout
-
-    def _split_anatomy(self, scans: list[FoundScan]) -> tuple[KernelMaterial, KernelMaterial, Holdout]:
-        most = max(1, 2 * self.most_slices // len(scans)) if len(scans) > 1 else self.most_slices
-        slices = [(scan.patient, *_anatomy(scan, most)) for scan in with_progress(scans, "Reading scans")]
-        holdout = Holdout([(patient, heights) for patient, heights, _ in slices], self.validation_share)
-        parts = [holdout.split(index, images) for index, (_, _, images) in enumerate(slices)]
-        training, validation = ([item for part in parts for item in part[side]] for side in (0, 1))
-        return KernelMaterial(training), KernelMaterial(validation), holdout
 
     def _split_pairs(self, pairs: list[tuple[FoundScan, FoundScan]]) -> tuple[KernelMaterial, KernelMaterial, Holdout]:
         most = max(4, self.most_slices // len(pairs))
@@ -124,15 +115,6 @@ class KernelTrainingData:
         return training, validation, holdout
 
 
-def _anatomy(found: FoundScan, most_slices: int) -> tuple[list[float], list[tuple[Tensor, float]]]:
-    """Heights in the patient, and slices with their padding filled."""
-    scan = read_scan(found.thinned(most_slices), allow_uneven=True)
-    volume = Volume.of(scan)
-    indices, pixel_mm = volume.spread_slices(most_slices), sum(volume.spacing_mm) / 2
-    heights = [float(scan.affine[2, 3] + index * scan.affine[2, volume.axis]) for index in indices]
-    return heights, [(_filled(torch.from_numpy(volume.image(index))), pixel_mm) for index in indices]
-
-
 def _matched(source: FoundScan, target: FoundScan, most: int) -> tuple[MatchedSlices, tuple[str, str]]:
     """The pair's slices, checked to be one acquisition, and its kernels."""
     scans: list[MetaTensor] = [read_scan(s, allow_uneven=True) for s in source.thinned_with(target, most)]
@@ -146,7 +128,7 @@ def _matched(source: FoundScan, target: FoundScan, most: int) -> tuple[MatchedSl
 
 def _scenes(matched: MatchedSlices, profile: KernelProfile) -> list[Scene]:
     return [
-        Scene(_filled(source), target.masked_fill(source.isnan(), math.nan), matched.spacing_mm, profile)
+        Scene(filled(source), target.masked_fill(source.isnan(), math.nan), matched.spacing_mm, profile)
         for source, target in matched.pairs
     ]
 
@@ -160,7 +142,3 @@ def _scenes_with_several_profiles(matched: MatchedSlices) -> list[Scene]:
         replace(s, profile=profiles[(n + step) % len(profiles)]) for step in (2, 4, 7) for n, s in enumerate(scenes)
     ]
     return 3 * scenes + others
-
-
-def _filled(image: Tensor) -> Tensor:
-    return fill_padding(image.nan_to_num()[None, None], image.isnan()[None, None])[0, 0].contiguous()

@@ -14,14 +14,12 @@ from torch import Tensor
 from monai_blurct.data.scans import read_scan
 from monai_blurct.errors import InputError
 from monai_blurct.memory import check_memory
-from monai_blurct.physics.solids import PHANTOMS, solid_phantom
+from monai_blurct.physics.solids import LARGEST_ATTENUATION_PER_MM, PHANTOMS, solid_phantom
 from monai_blurct.tomography import Projector, ScanGeometry, VoxelGrid, project_solids, voxelize
 from monai_blurct.tomography.frames import Frames
 from monai_blurct.tomography.orientation import to_scanner
 from monai_blurct.transforms.project import attenuation_from_hu
 
-# No material attenuates by 10 per mm, and no CT in HU stays below it.
-_LARGEST_ATTENUATION = 10.0
 _PHANTOM_SHARE = 0.8
 
 
@@ -50,7 +48,7 @@ class Subject:
                 f"{source}: its slices are sheared, as by gantry tilt; resample it onto a square grid first"
             )
         values, voxel_mm = scan.as_subclass(Tensor)[0], scan.pixdim.tolist()  # type: ignore[attr-defined]
-        if values.abs().max() < _LARGEST_ATTENUATION:
+        if values.abs().max() < LARGEST_ATTENUATION_PER_MM:
             return cls(water_per_mm, volume=to_scanner(values, voxel_mm, 1))
         return cls(water_per_mm, volume=to_scanner(attenuation_from_hu(values, water_per_mm), voxel_mm, 2))
 
@@ -87,7 +85,7 @@ class Subject:
         if self.volume:
             return Projector(geometry, self.volume[1])(self.volume[0].to(device)).cpu()
         return project_solids(
-            solid_phantom(self.name, radius_mm or _fitting_radius(geometry), self.water_per_mm), geometry
+            solid_phantom(self.name, radius_mm or fitting_radius(geometry), self.water_per_mm), geometry
         )
 
     def truth(self, geometry: ScanGeometry, radius_mm: float | None) -> tuple[Tensor, VoxelGrid]:
@@ -95,12 +93,12 @@ class Subject:
         if self.volume:
             return self.volume
         grid = VoxelGrid.covering(geometry)
-        return self.sampled(grid, radius_mm or _fitting_radius(geometry)), grid
+        return self.sampled(grid, radius_mm or fitting_radius(geometry)), grid
 
     def sampled(self, grid: VoxelGrid, radius_mm: float) -> Tensor:
         check_memory(12 * math.prod(grid.shape), f"a grid of {grid}", "choose fewer voxels")
         return voxelize(solid_phantom(self.name, radius_mm, self.water_per_mm), grid)
 
 
-def _fitting_radius(geometry: ScanGeometry) -> float:
+def fitting_radius(geometry: ScanGeometry) -> float:
     return _PHANTOM_SHARE * max(map(abs, Frames.of(geometry).reach_mm()))

@@ -62,10 +62,23 @@ def find_target(volume: Volume, is_wire: bool, hint: Sequence[float] | None = No
             raise InputError(f"no {kind} stands out in a uniform surround; give its voxel with --at COLUMN ROW SLICE")
         raise InputError(f"no {kind} stands out at voxel {tuple(hint)}; the order is column, row, slice, from 0")
     if not is_wire:
+        found = [target for target in found if _goes_on(volume, target)] or found
         # A phantom's own outline is the last resort: it lies far off centre, and its air is often clipped.
         inner = [a for a in found if any(_encloses(b, a) for b in found)] or [a for a in found if a.radius_mm < 40]
         found = inner or found
     return max(found, key=lambda target: target.quality)
+
+
+def _goes_on(volume: Volume, target: Target) -> bool:
+    """Whether thin slices show it unchanged a little further on. A ripple on an object's end face does not."""
+    count = math.ceil(min(target.radius_mm / 6, 1.0) / volume.step_mm) - 1
+    indices = (target.index + side * count for side in (-1, 1))
+    others = (
+        _rated_insert(volume.image(index), volume.spacing_mm, index, np.array(target.centre_mm), target.radius_mm)
+        for index in indices
+        if 0 <= index < len(volume.values)
+    )
+    return not count or any(other and abs(other.contrast_hu / target.contrast_hu - 1) < 0.2 for other in others)
 
 
 def _encloses(outer: Target, inner: Target) -> bool:

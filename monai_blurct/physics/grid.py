@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
@@ -43,7 +45,7 @@ class FourierGrid:
     def dims(self) -> tuple[int, ...]:
         return tuple(range(-len(self.shape), 0))
 
-    @property
+    @cached_property
     def extended_shape(self) -> tuple[int, ...]:
         return tuple(fast_length(n + 2 * self.margin_px) for n in self.shape) if self.margin_px else self.shape
 
@@ -71,7 +73,11 @@ class FourierGrid:
             raise InputError(f"the grid is for images of shape {self.shape}, not {tuple(image.shape)}")
         for dim in self.dims if self.margin_px else ():
             near, far, fade = self._mirrors(dim, image)
-            image = torch.lerp(image.index_select(dim, near), image.index_select(dim, far), fade)
+            before, outside = self._offset(dim), len(near) - self.shape[dim]
+            near, far, fade = (torch.cat([x[:before], x[before + self.shape[dim] :]]) for x in (near, far, fade))
+            margins = torch.lerp(image.index_select(dim, near), image.index_select(dim, far), fade)
+            first, last = margins.split([before, outside - before], dim)
+            image = torch.cat([first, image, last], dim)
         return image
 
     def extend_adjoint(self, extended: Tensor) -> Tensor:
@@ -98,18 +104,19 @@ class FourierGrid:
 
     def _mirrors(self, dim: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Per extended sample: its mirror at the nearer border, that at the other, and the other's share."""
-        size, total = self.shape[dim], self.extended_shape[dim]
-        position = torch.arange(total) - self._offset(dim)
-        outside = torch.maximum(-0.5 - position, position - size + 0.5).clamp(min=0)
-        # The first fifth of the margin is a pure mirror, so that no trace of the opposite border touches the image.
-        fade = torch.sin(((outside / (total - size) - 0.2) / 0.6).clamp(min=0) * math.pi / 2) ** 2
+        near, far, fade = _mirror_tables(self.shape[dim], self.extended_shape[dim])
+        indices = (torch.from_numpy(index).to(like.device) for index in (near, far))
+        return next(indices), next(indices), torch.from_numpy(fade).to(like).reshape(-1, *[1] * (-dim - 1))
 
-        def mirrored(index: Tensor) -> Tensor:
-            index = index % (2 * size)
-            return torch.minimum(index, 2 * size - 1 - index).to(like.device)
 
-        opposite = torch.where(position < 0, position + total, position - total)
-        return mirrored(position), mirrored(opposite), fade.to(like).reshape(-1, *[1] * (-dim - 1))
+@lru_cache(maxsize=32)
+def _mirror_tables(size: int, total: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    position = np.arange(total) - (total - size) // 2
+    outside = np.maximum(-0.5 - position, position - size + 0.5).clip(min=0)
+    # The first fifth of the margin is a pure mirror, so that no trace of the opposite border touches the image.
+    fade = np.sin(((outside / (total - size) - 0.2) / 0.6).clip(min=0) * math.pi / 2) ** 2
+    near, far = (index % (2 * size) for index in (position, np.where(position < 0, position + total, position - total)))
+    return np.minimum(near, 2 * size - 1 - near), np.minimum(far, 2 * size - 1 - far), fade.astype(np.float32)
 
 
 def resample_periodic(image: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -33,12 +33,24 @@ def find_padding(slices: Tensor, declared_hu: Sequence[Sequence[float]] = ()) ->
     # An object in perfectly uniform air has no circle, and its edge must be blurred into that air.
     has_circle = is_constant(radius > 1.03 * edge + 1) & ~is_constant(rim) & (edge >= 12)
     padding = _reaches_border(constant) & ((corners < _LOWEST_AIR_HU) | (has_circle & outside))
+    # Noise can make a corner that dark too, but not a run of equal values.
+    padding = padding & has_flat_corner(slices)[..., None, None]
     for lowest, highest in declared_hu:
         declared = (slices >= lowest - 1e-3) & (slices <= highest + 1e-3)
         # Scanners that clip at their padding value put that value into the lungs too.
         could_be_anatomy = highest >= _LOWEST_AIR_HU and lowest <= _HIGHEST_TISSUE_HU
         padding = padding | (_reaches_border(declared) if could_be_anatomy else declared)
     return padding
+
+
+def has_flat_corner(slices: Tensor) -> Tensor:
+    """Whether three equal values run from a corner of each slice: a quick test that padding must pass."""
+    edges = [
+        side[..., run]
+        for side in (slices[..., [0, -1], :], slices[..., [0, -1]].mT)
+        for run in (slice(3), slice(-3, None))
+    ]
+    return torch.cat([(edge == edge[..., :1]).all(-1) for edge in edges], -1).any(-1)
 
 
 def _reaches_border(mask: Tensor) -> Tensor:

@@ -14,6 +14,9 @@ from monai_blurct.errors import InputError
 WATER_PER_MM = 0.02
 """The attenuation of water near 60 keV."""
 
+LARGEST_ATTENUATION_PER_MM = 10.0
+"""A volume that stays below this is taken as attenuation, since none in HU does."""
+
 # The axes over which each shape's surface is a sum of squares; it is the intersection of these groups.
 _SHAPES = {"ellipsoid": ((0, 1, 2),), "cylinder": ((0, 2), (1,)), "box": ((0,), (1,), (2,))}
 

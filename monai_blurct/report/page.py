@@ -49,7 +49,7 @@ def _section(finding: Finding, number: int, count: int) -> str:
 <h3>Slice {finding.slice_numbers[shown]}</h3>
 {picture(panel_figure(rows), "Before, after and their difference")}
 <div class="row"><div><h3>CT numbers and noise</h3>{table(_statistics(finding), header=True)}
-<p>From {len(body)} slices spread over the scan, without padding. Noise is the standard deviation in the input's
+<p>From {len(body)} of the scan's slices, without padding. Noise is the standard deviation in the input's
 flattest squares, less their trend; in a patient it includes some texture.</p></div>
 <div><h3>Transfer function</h3>{picture(curve_figure(curves, "Ratio", log=True), "Transfer function")}</div></div>
 <div class="row"><div><h3>Data consistency</h3>
@@ -59,6 +59,7 @@ removed or reshaped, and thin outlines appear where the blur differs between edg
 such as a spot or a vessel, was added or removed by the method: check it against the input.
 Detail so fine that the blur erases it cannot show here.</p></div>
 <div>{picture(panel_figure([[residual_panel]]), "Data-consistency residual")}</div></div>
+{"<h3>Each slice</h3>" + table(finding.slice_table, header=True) if finding.slice_table else ""}
 """
 
 

@@ -5,6 +5,7 @@ from monai_blurct.tomography.centre import CentreFit, find_centre
 from monai_blurct.tomography.geometry import ScanGeometry
 from monai_blurct.tomography.iterative import asd_pocs, sart_tv
 from monai_blurct.tomography.projector import Projector, project_solids, voxelize
+from monai_blurct.tomography.spot_projection import project_through_spot
 from monai_blurct.tomography.views import ViewStream
 from monai_blurct.tomography.voxel_grid import VoxelGrid
 
@@ -18,6 +19,7 @@ __all__ = [
     "fdk",
     "find_centre",
     "project_solids",
+    "project_through_spot",
     "sart_tv",
     "voxelize",
 ]

@@ -52,9 +52,18 @@ def test_a_saved_geometry_comes_back_exactly(tmp_path, angles, value, name):
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_ways_to_give_the_angles(angles, encoding, tmp_path):
-    (tmp_path / "column.txt").write_text("Winkel (°)\r\n0,0\r\n90,0\r\n180,0\r\n270,0\r\n\r\n", encoding)
+    (tmp_path / "column.txt").write_text(
+        "Scan 7\r\nWinkel (°)\r\n0,0;\r\n90,0 # a\r\n\r\n180,0\r\n270,0\r\n\r\n", encoding
+    )
     (tmp_path / "row.csv").write_text("0,90,180.0,270\n", encoding)
     assert read(tmp_path, BASE + angles, encoding).angles_deg == pytest.approx((0, 90, 180, 270))
+
+
+@pytest.mark.parametrize("first", ["#REF!", "NaN", "1;0.5"])
+def test_a_broken_angle_is_not_taken_for_a_title(first, tmp_path):
+    (tmp_path / "a.csv").write_text(f"angle\n{first}\n90\n180\n")
+    with pytest.raises(InputError, match=r"each line of a\.csv"):
+        read(tmp_path, BASE + "angles_deg: a.csv")
 
 
 def test_offsets_in_pixels(tmp_path):

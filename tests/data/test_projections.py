@@ -221,6 +221,7 @@ def test_a_last_view_at_360_degrees_gets_its_angle(angles, tmp_path):
 @pytest.mark.parametrize(
     ("stored", "text", "cause"),
     [
+        (LINES[[6, *range(12)]], "step_deg: 30\nviews: 12", "13 views and 12 angles"),
         (LINES[:10], "step_deg: 30\nviews: 12", "10 views and 12 angles"),
         (LINES.transpose(1, 0, 2), "step_deg: 30\nviews: 12", "array_axes"),
         (LINES, "arc_deg: 360\ndetector_px: [36, 40]", r"as \[columns, rows\]"),

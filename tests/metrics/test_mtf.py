@@ -120,3 +120,13 @@ def test_catphan_inserts_agree_and_its_rods_are_not_wires(data):
     assert air.mtf50 == pytest.approx(teflon.mtf50, rel=0.15)
     with pytest.raises(InputError, match="no wire"):
         measure_mtf(scan, "wire", at=(305, 203, 4))
+
+
+def test_a_ripple_on_an_end_face_is_not_taken_for_an_insert():
+    kernel = MTF.from_mtf50(1.5)
+    cylinder, ripple = (
+        disc_image(discs, 128, 0.1, kernel)
+        for discs in ([Disc((0, 0), 5, 1000)], [Disc((0, 0), 5, 600), Disc((0, 0), 3, -250)])
+    )
+    scan = torch.stack([cylinder] * 12 + [ripple] + [torch.full_like(ripple, -1000)] * 6, -1)[None]
+    assert measure_mtf(scan, "edge", spacing_mm=(0.1, 0.1, 0.1)).radius_mm == pytest.approx(5, abs=0.05)

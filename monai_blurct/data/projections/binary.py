@@ -115,7 +115,7 @@ def open_itk(path: Path, closing: ExitStack, axes: Sequence[str] | None) -> RawS
         return stack
     spacing, origin = scale * np.array(reader.GetSpacing()[:2]), scale * np.array(reader.GetOrigin()[:2])
     if dimension == 2:
-        spacing[1], origin[1] = spacing[0], 0.0
+        origin[1] = 0.0
     stack.pixel_mm = float(spacing[0]), float(spacing[1])
     direction = np.reshape(reader.GetDirection(), (dimension, dimension))[:2, :2]
     if np.allclose(np.abs(direction), np.eye(2), atol=1e-6):

@@ -35,7 +35,10 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def read_geometry(
-    path: PathLike, detector_px: Sequence[int] | None = None, pixel_mm: float | Sequence[float] | None = None
+    path: PathLike,
+    detector_px: Sequence[int] | None = None,
+    pixel_mm: float | Sequence[float] | None = None,
+    views: int | None = None,
 ) -> ScanGeometry:
     """From our YAML or JSON, RTK's XML or a Nikon .xtekct. The arguments supply what the file leaves out."""
     fallback = {
@@ -43,7 +46,7 @@ def read_geometry(
     }
     settings = fallback | read_settings(Path(path))
     with about(path):
-        return build_geometry(settings, listed_angles(settings))
+        return build_geometry(settings, listed_angles(settings, views))
 
 
 def save_geometry(geometry: ScanGeometry, path: PathLike, overwrite: bool = False) -> None:

@@ -87,7 +87,7 @@ def _angles(stack: RawStack, settings: Mapping[str, Any]) -> np.ndarray:
         is_counted = {"angles_deg", "views", "step_deg", "end_deg"} & set(settings)
         if not is_counted and _repeats_first(stack):
             angles = listed_angles(settings, count - 1)
-        if count == len(angles) + 1:
+        if count == len(angles) + 1 and (settings.get("has_spare_view") or _repeats_first(stack)):
             logger.warning(
                 "The last of the %d views is taken to repeat the first, a full turn later, and is left out.", count
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -115,7 +116,8 @@ def parse_settings(text: str, folder: Path) -> dict[str, Any]:
 def _parse_yaml(text: str) -> Any:
     """Every value stays text, since YAML would read 010 as 8 and 1e-3 as a word."""
     try:
-        text = text.replace("\t", "  ").replace("\xa0", " ")
+        # Comments in a legacy code page may decode to control characters.
+        text = re.sub("[\x7f-\xa0]", " ", text.replace("\t", "  "))
         depth = 0
         for event in yaml.parse(text, yaml.BaseLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
@@ -137,14 +139,12 @@ def _read_angles(key: str, path: Path) -> list[float]:
         raise InputError(
             f"{key} must be a list such as [0, 1.5, 3], {FROM_NAMES} or a file, and there is no file {path}"
         )
-    lines = [
-        text
-        for line in read_text(path, any_code_page=True).splitlines()
-        if (text := line.partition("#")[0].strip(' \t;"'))
-    ]
-    lines = lines[1:] if len(lines) > 1 and not re.match(r"[-+−]?\.?\d", lines[0]) else lines
+    # A # starts a comment, unless it starts a spreadsheet's error such as #REF!.
+    uncommented = re.sub(r"#(?![A-Z/0]{3,}[!?]?\W*$).*", "", read_text(path, any_code_page=True), flags=re.M)
+    lines = [text for line in uncommented.splitlines() if (text := line.strip(' \t;,"'))]
+    lines = list(itertools.dropwhile(lambda line: not re.match(r"[-+−]?\.?\d|#|(nan|inf|n/a)$", line, re.I), lines))
     if len(lines) == 1:
-        lines = re.split(r"[\s;]+" if ";" in lines[0] else r"[\s,]+", lines[0].strip(","))
+        lines = re.split(r"[\s;]+" if ";" in lines[0] else r"[\s,]+", lines[0])
     elif not any("." in line for line in lines) and not all(
         line.startswith((f"{n},", f"{n + 1},")) for n, line in enumerate(lines)
     ):

@@ -83,6 +83,7 @@ def parse_nikon(text: str) -> dict[str, Any]:
     settings = {"beam": "cone", "sad_mm": sad, "sdd_mm": sdd, "detector_px": size, "pixel_mm": pixel}
     settings |= {
         "views": whole("Projections", get("Projections")),
+        "has_spare_view": True,
         "start_deg": 180 - get("InitialAngle", 0),
         "step_deg": -get("AngularStep"),
         "detector_offset_mm": offset,
