@@ -25,7 +25,7 @@ def panel_figure(rows: Sequence[Sequence[Panel]]) -> Figure:
     """Drawn as DICOM viewers do: the first row on top, the first column on the left."""
     grey = colormaps["gray"].with_extremes(bad="black")
     columns = max(map(len, rows))
-    figure = Figure(figsize=(4.2 * columns, 4.5 * len(rows)), dpi=120, layout="constrained")
+    figure = Figure(figsize=(4.2 * columns, 4.5 * len(rows) + 0.25), dpi=120, layout="constrained")
     for row, panels in enumerate(rows):
         for column, (title, image, (black, white), unit) in enumerate(panels):
             axes = figure.add_subplot(len(rows), columns, row * columns + column + 1)
