@@ -21,6 +21,6 @@ def main() -> None:
         "ours, with a given epsilon": lambda: FocalSpotDeconvolution(psf=psf, epsilon=0.01, voxel_mm=0.1)(volume),
         "ours, choosing it by the noise": lambda: FocalSpotDeconvolution(psf=psf, voxel_mm=0.1)(volume),
     }
-    seconds = {name: fastest(work, 4)[0] for name, work in times.items()}
+    seconds = {name: fastest(work, 9)[0] for name, work in times.items()}
     rows = [[name, f"{own:.3f}", *(peer / own for peer in list(seconds.values())[:2])] for name, own in seconds.items()]
     table("Deconvolving 200³", ["", "seconds", "times as fast as float64", "as float32"], rows)

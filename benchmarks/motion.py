@@ -118,7 +118,7 @@ def scan_motion(liver: MetaTensor, methods: dict) -> None:
 def lesion(liver: MetaTensor, methods: dict) -> None:
     """5 mm and -30 HU, at nine places in the right lobe.
 
-    An invented one would be an error of half that, over such a disc.
+    An invented one would show as an error over such a disc.
     """
     sharp, pixel_mm = liver.as_tensor()[..., 38], float(liver.pixdim[0])
     x, y = np.indices(sharp.shape[1:])
@@ -131,7 +131,7 @@ def lesion(liver: MetaTensor, methods: dict) -> None:
             without, with_them = (method(smeared(sharp - 30 * lesions * flag, length, 45)) for flag in (0, 1))
             errors = ndimage.convolve((without - sharp).numpy()[lobe], disc / disc.sum())
             rows.append([length, name, float((with_them - without)[lesions].mean()), float(np.abs(errors).max())])
-    table("A 5 mm lesion of -30 HU", ["px", "method", "its contrast, HU", "largest false contrast, HU"], rows)
+    table("A 5 mm lesion of -30 HU", ["px", "method", "its contrast, HU", "largest error over such a disc, HU"], rows)
 
 
 @torch.no_grad()
