@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from monai_blurct.physics.grid import FourierGrid
-from monai_blurct.physics.motion import Motion, MotionModel
+from monai_blurct.physics.motion import Motion, MotionModel, pixel_frequencies
 from monai_blurct.physics.motion_estimate import SliceSpectrum
 from monai_blurct.physics.operator import FourierBlur
 
 _BORDER_ITERATIONS = 60
 _GENERATOR_MARGIN_PX = 24
 _LEVEL_WIDTH_PX = 16.0
+_DOUBT_PX, _TRUSTED_HU = 0.15, 25.0
 _LOWEST_CEILING_HU = 2900.0
 _METAL_HU, _AROUND_METAL_HU, _METAL_ITERATIONS = 2000.0, 100.0, 12
 
@@ -50,7 +51,15 @@ def restore_with_model(
     extended, curves = _prepared(image, padding, grid, model)
     metal = _metal(extended, grid, curves)
     if metal is not None:
-        image = image - grid.crop(grid.filter(metal, curves["transfer"]))
+        length, angle, axes = model.motion.length_px, model.motion.angle_deg, pixel_frequencies(grid.extended_shape)
+        nearby = (
+            Motion(max(0.0, length - _DOUBT_PX), angle),
+            Motion(length, angle + math.degrees(_DOUBT_PX / max(length, 1))),
+        )
+        smeared, *others = (grid.crop(grid.filter(metal, m.transfer(*axes))) for m in (model.motion, *nearby))
+        # At the ends of metal's smear, a tenth of a pixel of doubt is worth more than the anatomy under it.
+        padding = padding | (torch.stack(others).sub(smeared).abs().sum(0) > _TRUSTED_HU)
+        image = image - smeared
         extended, curves = _prepared(image, padding, grid, SliceSpectrum(image).model(model.motion))
     if network is None:
         restored = grid.filter(extended, curves["coherence"] / curves["transfer"])
