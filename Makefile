@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
 
-.PHONY: install demo test lint bench train-kernel train-motion
+.PHONY: install demo test test-gpu test-deploy lint bench train-kernel train-motion train-source
 
 install: .venv/installed
 
@@ -19,7 +19,16 @@ demo: .venv/installed
 	$(BIN)/blurct demo blurct-demo --overwrite
 
 test: .venv/installed-dev
-	BLURCT_DATA=$(DATA) $(BIN)/python -m pytest
+	BLURCT_DATA=$(DATA) OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-gpu: .venv/installed-dev
+	$(BIN)/python -m pytest -m gpu
+
+# The SDK needs other versions of some packages, so only torch is held to the constraints.
+test-deploy:
+	test -x .venv-deploy/bin/python || $(PYTHON) -m venv .venv-deploy
+	.venv-deploy/bin/python -m pip install --quiet "$$(grep '^torch==' constraints.txt)" -e ".[deploy]" pytest hypothesis
+	.venv-deploy/bin/python -m pytest -m deploy tests/deploy/test_deploy_app.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -46,3 +55,7 @@ MOTION := $(BIN)/python -m monai.bundle run --config_file bundles/ct_motion_debl
 train-motion: .venv/installed
 	$(MOTION) --method model
 	$(MOTION) --method gan --initial_weights runs/ct_motion_deblur/model/model.pt
+
+train-source: .venv/installed
+	$(BIN)/python -m monai.bundle run --config_file bundles/microct_source_deblur/configs/train.json \
+		--bundle_root bundles/microct_source_deblur --dataset_dir $(DATA)/ct/train --epochs 120 --epoch_length 100

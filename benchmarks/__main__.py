@@ -9,6 +9,7 @@ from benchmarks.common import DATA, OUTPUT
 
 NAMES = ("conformance", "real_pairs", "simulated", "speed", "packaging", "mtf", "wire", "noise_estimate", "fine_tuning")
 NAMES += ("tomography", "tomography_speed", "focal_spot", "deconvolution_speed", "motion", "surface")
+NAMES += ("source_deblur", "source_ablation", "deblurtomo", "projection_speed")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

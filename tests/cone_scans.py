@@ -5,7 +5,8 @@ import torch
 from scipy import ndimage
 
 from monai_blurct.physics import solid_phantom
-from monai_blurct.tomography import ScanGeometry, VoxelGrid, voxelize
+from monai_blurct.tomography import ScanGeometry, VoxelGrid, project_solids, voxelize
+from monai_blurct.transforms import RandViewBlur
 
 WATER = 0.02
 BALLS = solid_phantom("balls", 40)
@@ -100,3 +101,14 @@ def save_rtk_scan(folder, geometry, stack):
     writer.WriteFile()
     itk.imwrite(stack, str(folder / "stack.mha"))
     return folder / "stack.mha", folder / "geometry.xml"
+
+
+def blurry_scan(views=30, is_blurred=True):
+    """Exact projections of the balls, degraded as in DeblurTomo's paper; with their geometry and their true blur."""
+    geometry = scanner(angles_deg=np.arange(views) * 360 / views, detector_px=(56, 52), pixel_mm=3.0)
+    degrade = RandViewBlur(1.0, (3 * is_blurred, 5 * is_blurred), 2 * is_blurred, geometry=geometry).set_random_state(0)
+    return degrade(project_solids(BALLS, geometry, 2)[None]).as_tensor()[0], geometry, degrade.blur
+
+
+def psnr(volume, truth):
+    return float(20 * torch.log10(truth.max() / (torch.as_tensor(volume) - truth).square().mean().sqrt()))

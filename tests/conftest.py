@@ -43,7 +43,10 @@ def data():
 @pytest.fixture(scope="session")
 def tool():
     def find(name):
-        return shutil.which(name) or pytest.skip(f"{name} is not installed (Debian: dicom3tools, dcmtk)")
+        # pynetdicom installs programs with DCMTK's names beside Python, and Debian puts Orthanc in sbin.
+        folders = [folder for folder in os.get_exec_path() if not Path(folder, "qrscp").exists()]
+        found = shutil.which(name, path=os.pathsep.join([*folders, "/usr/sbin"]))
+        return found or pytest.skip(f"{name} is not installed (Debian: dicom3tools, dcmtk, orthanc, openssl)")
 
     return find
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from monai_blurct.data.scans import PathLike
-from monai_blurct.data.text_files import read_text
 from monai_blurct.errors import InputError
+from monai_blurct.text_files import read_text
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 

@@ -42,12 +42,27 @@ def run_bundle(bundle: PathLike, dataset_dir: PathLike, output_dir: PathLike, **
 
     A config is executable code: run only bundles that you trust.
     """
+    return list(run_job(bundle, dataset_dir, output_dir, options).written)
+
+
+def run_job(
+    bundle: PathLike,
+    dataset_dir: PathLike,
+    output_dir: PathLike,
+    options: Mapping[str, Any],
+    overlays: Sequence[str] = (),
+) -> Any:
+    """Run the bundle's inference config under those further ones, and return its ``job``."""
     paths = {"dataset_dir": Path(dataset_dir), "output_dir": Path(output_dir)}
-    parser = parse_bundle(bundle, ["inference.json"], {**paths, **options})
-    with plain_errors(f"{find_bundle(bundle)}: its config cannot be built"):
-        parser.get_parsed_content("evaluator")
+    parser = parse_bundle(bundle, ["inference.json", *overlays], {**paths, **options})
+    built(parser, bundle, "evaluator")
     run_config(parser)
-    return list(parser.get_parsed_content("job").written)
+    return parser.get_parsed_content("job")
+
+
+def built(parser: ConfigParser, bundle: PathLike, name: str) -> Any:
+    with plain_errors(f"{find_bundle(bundle)}: its config cannot be built"):
+        return parser.get_parsed_content(name)
 
 
 def load_network(

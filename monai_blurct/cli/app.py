@@ -10,7 +10,18 @@ import typer
 from typer import Argument, Option
 
 from monai_blurct import __version__
-from monai_blurct.cli import calibrate, focal_spot, measure, motion, options, reconstruct, simulate, train
+from monai_blurct.cli import (
+    calibrate,
+    deploy,
+    focal_spot,
+    measure,
+    motion,
+    options,
+    reconstruct,
+    simulate,
+    source_deblur,
+    train,
+)
 from monai_blurct.cli.outcome import reported, say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -19,10 +30,15 @@ app.add_typer(measure.app, name="measure")
 app.add_typer(simulate.app, name="simulate")
 app.add_typer(train.app, name="train")
 app.command()(reconstruct.reconstruct)
+app.command()(reconstruct.sample_field)
+app.command()(source_deblur.source_deblur)
 app.command()(focal_spot.deconvolve)
 app.command()(motion.motion)
 app.command()(motion.segment)
 app.command()(motion.mesh)
+app.command()(deploy.serve)
+app.command(context_settings={"allow_interspersed_args": False})(deploy.batch)
+app.command()(deploy.export)
 calibrate.app.command()(focal_spot.spot)
 calibrate.app.command()(focal_spot.psf)
 

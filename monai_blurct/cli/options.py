@@ -8,6 +8,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from monai_blurct.errors import InputError
+
 Input = Annotated[Path, Argument(metavar="IN", help="A DICOM folder or file, NIfTI, NRRD or MetaImage.")]
 Output = Annotated[
     Path, Argument(metavar="OUT", help="Ends in .nii, .nii.gz, .nrrd, .mha or .mhd; with no ending, a DICOM folder.")
@@ -86,3 +88,20 @@ class MotionNetwork(StrEnum):
 MotionMethod = Annotated[MotionNetwork, Option(help="The unrolled network with the estimated smear, or the GAN.")]
 SmearLength = Annotated[float | None, Option(metavar="PX", help="The smear's length.")]
 SmearAngle = Annotated[float | None, Option(metavar="DEG", help="Its angle, counter-clockwise from the horizontal.")]
+Binning = Annotated[int, Option("--bin", min=1, help="Average this many detector pixels a side.")]
+SpotWidth = Annotated[
+    float | None, Option(metavar="FWHM", help="A Gaussian focal spot's size. Default: estimated from the scan's edges.")
+]
+SpotLength = Annotated[float | None, Option(metavar="FWHM", help="Its size along the axis, if not --spot-mm.")]
+Water = Annotated[
+    float | None, Option(help="Water's attenuation, near 0.02. Given, the result is in HU, in axial slices.")
+]
+Volume = Annotated[
+    Path, Argument(metavar="OUT", help="Ends in .nii, .nii.gz, .nrrd, .mha, .mhd, .tif or .npy; or a DICOM folder.")
+]
+
+
+def spot_size(across_mm: float | None, along_mm: float | None) -> list[float] | None:
+    if across_mm is None and along_mm is not None:
+        raise InputError("--spot-along-mm goes with --spot-mm, the size across the axis; give both")
+    return None if across_mm is None else [across_mm, across_mm if along_mm is None else along_mm]

@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
+from pathlib import Path
 
 import typer
 
@@ -51,6 +52,10 @@ def reported(on_interrupt: str = "Interrupted; unfinished output was removed.") 
 def say(message: str, to_error: bool = False) -> None:
     """Names and header text may hold control characters, which must not reach a terminal."""
     typer.echo("".join(c if c.isprintable() or c == "\n" else "?" for c in message), err=to_error)
+
+
+def say_result(facts: Mapping[str, str], written: Sequence[Path]) -> None:
+    say("\n".join([*(f"{name}: {fact}" for name, fact in facts.items()), *(f"Wrote {path}" for path in written)]))
 
 
 def _message(error: BaseException) -> str:

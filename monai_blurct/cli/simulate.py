@@ -106,6 +106,34 @@ def scan(
 
 
 @app.command()
+def view_blur(
+    source: options.Projections,
+    output: Annotated[Path, Argument(metavar="OUT", help="Ends in .mha, .mhd, .nrrd, .tif or .npy.")],
+    geometry: options.Geometry = None,
+    variance_px2: Annotated[tuple[float, float], Option(metavar="LOW HIGH", help="Of each view's Gaussian.")] = (6, 9),
+    max_shift_px: Annotated[float, Option(help="The most that a view is shifted, on each axis.")] = 3.0,
+    noise_share: Annotated[
+        float, Option(help="White noise, over the largest line integral. Default: 3/255.", show_default=False)
+    ] = 3 / 255,
+    seed: Annotated[int, Option(min=0, max=2**32 - 1, help="Of the blurs and the noise.")] = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Degrade projections as DeblurTomo's paper does: a random, shifted Gaussian for each view, and noise."""
+    with reported():
+        from monai_blurct.data import ProjectionFile, write_projections
+        from monai_blurct.data.projections.reader import geometry_beside
+        from monai_blurct.data.projections.writer import check_projection_destination
+        from monai_blurct.transforms import RandViewBlur
+
+        with ProjectionFile(source, geometry) as scan:
+            check_projection_destination(output, overwrite, scan.inputs)
+            degrade = RandViewBlur(1.0, variance_px2, max_shift_px, noise_share, scan.geometry)
+            degrade.set_random_state(seed)
+            write_projections(degrade(scan.read()[None])[0], scan.geometry, output, overwrite)
+        say(f"Blur: {degrade.blur}\nWrote {output}\nWrote {geometry_beside(output)}")
+
+
+@app.command()
 def phantom(
     name: Annotated[str, Argument(metavar="NAME", help="balls, cylinder or shepp-logan.")],
     output: options.Output,

@@ -56,6 +56,24 @@ def motion(
     )
 
 
+@app.command()
+def source_deblur(
+    data: Annotated[Path, Argument(metavar="DATA", help="A folder of sharp scans or reconstructed volumes.")],
+    output: Annotated[Path, Argument(metavar="OUT", help="The bundle to write.")],
+    minutes: Minutes = 10.0,
+    penumbra_px: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="The penumbras to train for. Default: 1 to 16.")
+    ] = None,
+    seed: Seed = 0,
+    bundle: options.Bundle = None,
+    device: options.Device = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fine-tune SU-net on simulated projections of your objects. After an interruption, the same command resumes."""
+    settings = {"seed": seed, "device": device, "penumbra_range_px": penumbra_px and list(penumbra_px)}
+    _fine_tune(bundle or "microct_source_deblur", data, output, None, minutes, overwrite, **settings)
+
+
 def _fine_tune(
     bundle: str | Path,
     data: Path,

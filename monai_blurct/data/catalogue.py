@@ -50,6 +50,8 @@ class CatalogueEntry:
 
 @cache
 def kernel_catalogue() -> tuple[CatalogueEntry, ...]:
+    """Every kernel that ``--to`` and ``--from`` know by name."""
+
     def curve(name: str, vendor: str, evidence: str, origin: str, mtf: MTF | None = None) -> CatalogueEntry:
         mtf = mtf or MTF((0, *_TABLES[name]), (1, *_TABLES[name].values()))
         # GE has a SOFT and a STANDARD, so in headers the neutral kernels carry a prefix.

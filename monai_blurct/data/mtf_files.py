@@ -7,9 +7,9 @@ from pathlib import Path
 
 from monai_blurct.data.mtf_tables import read_mtf_table
 from monai_blurct.data.stored import parse_json, save_json
-from monai_blurct.data.text_files import read_text
 from monai_blurct.errors import InputError
 from monai_blurct.physics.mtf import MTF
+from monai_blurct.text_files import read_text
 
 FORMAT = "blurct-kernel-mtf"
 FORMAT_VERSION = 1
@@ -21,6 +21,7 @@ def is_table(path: Path) -> bool:
 
 
 def read_mtf(path: str | os.PathLike[str], unit: str | None = None, column: str | None = None) -> MTF:
+    """An MTF from its JSON file, or from a table."""
     if not read_text(Path(path), any_code_page=True).lstrip().startswith("{"):
         return read_mtf_table(Path(path), unit, column)
     content = read_text(Path(path))
@@ -38,5 +39,6 @@ def read_mtf(path: str | os.PathLike[str], unit: str | None = None, column: str 
 
 
 def save_mtf(mtf: MTF, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """As versioned JSON."""
     names = {"format": FORMAT, "format_version": FORMAT_VERSION, "kernel": mtf.name, "origin": mtf.origin}
     save_json({**names, "frequency_per_mm": mtf.frequency_per_mm, "mtf": mtf.values}, path, overwrite)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monai_blurct.data.text_files import read_text
 from monai_blurct.errors import InputError
 from monai_blurct.physics.mtf import MTF
+from monai_blurct.text_files import read_text
 
 MAX_LINES = 20_000
 _PER_MM = {"mm": 1.0, "cm": 0.1}

@@ -6,9 +6,9 @@ import os
 from pathlib import Path
 
 from monai_blurct.data.stored import parse_json, save_json
-from monai_blurct.data.text_files import read_text
 from monai_blurct.errors import InputError
 from monai_blurct.physics.profile import KernelProfile
+from monai_blurct.text_files import read_text
 
 ProfileLike = KernelProfile | str | os.PathLike[str]
 
@@ -25,4 +25,5 @@ def load_profile(profile: ProfileLike) -> KernelProfile:
 
 
 def save_profile(profile: KernelProfile, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """As versioned JSON."""
     save_json(profile.to_dict(), path, overwrite)

@@ -84,6 +84,7 @@ def check_spot_ending(path: Path) -> None:
 
 
 def save_spot(spot: FocalSpot, path: PathLike, overwrite: bool = False) -> None:
+    """As a picture with its pixel size."""
     check_spot_ending(Path(path))
     picture, (across, along) = spot.intensity.T.astype(np.float32), spot.pixel_mm
 
@@ -121,6 +122,7 @@ def check_psf_ending(path: Path) -> None:
 
 
 def save_psf(psf: PSF, path: PathLike, overwrite: bool = False) -> None:
+    """As a small volume, marked with its format."""
     check_psf_ending(Path(path))
     if psf.rotation_axis not in (None, 2):
         raise InputError("a scanner's kernel is saved with the rotation axis last")

@@ -65,6 +65,10 @@ class FocalSpotInferer(Inferer):
     def __call__(self, inputs: Tensor, network: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
         return as_batch([self._restore(scan) for scan in unbatched(inputs)])
 
+    def check(self) -> None:
+        """Read the kernel's files now, and not with the first scan."""
+        _ = self._kernel
+
     @cached_property
     def _kernel(self) -> KernelSource:
         has_spot = any(value is not None for value in (*self.spot, *self.distances))

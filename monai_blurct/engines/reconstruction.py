@@ -20,10 +20,12 @@ from monai_blurct.data.dicom.headers import new_uid
 from monai_blurct.data.projections.reader import ProjectionFile
 from monai_blurct.data.projections.writer import ARRAY_ENDINGS, write_array
 from monai_blurct.data.scans import Destination, is_dicom_destination, write_unstaged
+from monai_blurct.engines.field_fit import FieldFit
+from monai_blurct.engines.source_inferer import SourceDeblurring
 from monai_blurct.errors import InputError, about
 from monai_blurct.memory import check_memory
 from monai_blurct.sampling import spread
-from monai_blurct.tomography import CentreFit, ScanGeometry, VoxelGrid, find_centre
+from monai_blurct.tomography import BlindFit, CentreFit, ScanGeometry, ViewStream, VoxelGrid, find_centre, fit_blind
 from monai_blurct.tomography.analytic import SMALLER_GRID
 from monai_blurct.tomography.coverage import Coverage, check_degrees
 from monai_blurct.tomography.frames import Frames
@@ -41,6 +43,7 @@ class Reconstruction:
     grid: VoxelGrid
     geometry: ScanGeometry
     facts: dict[str, str]
+    fit: BlindFit | FieldFit | None = None
 
 
 def reconstruct_scan(
@@ -49,8 +52,11 @@ def reconstruct_scan(
     method: str,
     centre: bool,
     device: torch.device,
+    solve: Callable[[ViewStream, ScanGeometry, VoxelGrid], FieldFit] | None = None,
+    deblur: Callable[[ScanGeometry], SourceDeblurring] | None = None,
     **options: Any,
 ) -> Reconstruction:
+    """``solve`` stands in for a method of ``METHODS``. ``deblur`` gives the views to use in place of the scan's."""
     with about(scan.path):
         geometry, facts = scan.geometry, {}
         check_degrees(geometry.per_view("angles_deg"))
@@ -59,22 +65,37 @@ def reconstruct_scan(
     with about(scan.path):
         _note_axis(samples, geometry)
         if centre:
-            fit = find_centre(scan, geometry)
-            geometry, facts["Centre"] = fit.geometry, _described(fit)
+            found = find_centre(scan, geometry)
+            geometry, facts["Centre"] = found.geometry, _described(found)
         coverage, grid = Coverage(Frames.of(geometry).squared_up()), choose_grid(geometry)
         _check_room(grid)
         if not centre:
             _note_centre(scan)
         if method == "fdk" and not options.get("extend"):
             _note_truncation(samples, coverage)
-        volume = METHODS[method](scan, geometry, grid, device=device, **options).cpu()
+        deblurred = deblur(geometry) if deblur else None
+        views: ViewStream = deblurred.views if deblurred else scan
+        fit: BlindFit | FieldFit | None = None
+        if solve:
+            fit = solve(views, geometry, grid)
+            volume = fit.field.sample()
+            resumed = f", resumed after step {fit.resumed_at}" * (fit.resumed_at > 0)
+            facts["Fit"] = f"{fit.iterations} steps in {fit.seconds / 60:.1f} minutes{resumed}"
+        elif method == "blind":
+            fit = fit_blind(views, geometry, grid, device=device, **options)
+            volume = fit.volume
+        else:
+            volume = METHODS[method](views, geometry, grid, device=device, **options)
+    facts |= deblurred.facts if deblurred else {}
+    facts |= {"Blur": str(fit.blur)} if fit and method != "naf" else {}
     beam = f"{geometry.beam} beam, {coverage}, {geometry.detector_px[0]} x {geometry.detector_px[1]} pixels"
     settings = "".join(f", {key} {value}" for key, value in options.items())
     return Reconstruction(
-        volume,
+        volume.cpu(),
         grid,
         geometry,
         {"Scan": beam, "Values": scan.description, **facts, "Method": method + settings, "Grid": str(grid)},
+        fit,
     )
 
 

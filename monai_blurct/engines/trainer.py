@@ -22,12 +22,14 @@ _DECAY_SHARE = 0.6
 class RestorationTrainer(SupervisedTrainer):
     """Trains on batches with ``image`` and ``label``; NaN in the label marks pixels that do not count.
 
-    ``scale_hu`` in a batch goes to the loss, ``floor_hu`` clips the prediction as the label was clipped, and all
+    ``scale_hu`` or ``weight`` in a batch goes to the loss, ``floor_hu`` clips the prediction as the label was
+    clipped, and all
     other entries go to the network by name. The learning rate warms up, holds, then falls linearly over the last
     60% of the iterations or of ``minutes``, whichever runs out first.
 
     Args:
         bfloat16: run convolutions in bfloat16; by default, where the device has instructions for it.
+        schedule: "cosine" lets the rate fall to a tenth along half a cosine instead.
     """
 
     def __init__(
@@ -43,7 +45,11 @@ class RestorationTrainer(SupervisedTrainer):
         train_handlers: Sequence[Any] | None = None,
         minutes: float | None = None,
         bfloat16: bool | None = None,
+        schedule: str = "linear",
     ) -> None:
+        if schedule not in ("linear", "cosine"):
+            raise InputError(f"the schedule is linear or cosine, not {schedule!r}")
+        self.schedule = schedule
         self.minutes, self._failed_steps = minutes, 0
         self.bfloat16 = _has_bfloat16(torch.device(device)) if bfloat16 is None else bfloat16
         self.peak_rates = [group["lr"] for group in optimizer.param_groups]
@@ -100,12 +106,14 @@ class RestorationTrainer(SupervisedTrainer):
             torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MAX)
             progress = float(shared)
         remaining = max(0.0, 1 - progress) / _DECAY_SHARE + 0.01
+        if self.schedule == "cosine":
+            remaining = 0.55 + 0.45 * math.cos(math.pi * min(1.0, progress))
         for group, peak in zip(self.optimizer.param_groups, self.peak_rates, strict=True):
             group["lr"] = peak * min(1.0, self.state.iteration / _WARM_UP_ITERATIONS, remaining)
 
         batch = {name: value.to(device) for name, value in batchdata.items()}
         image, label, floor = batch.pop("image"), batch.pop("label"), batch.pop("floor_hu", None)
-        loss_arguments = [batch.pop("scale_hu")] if "scale_hu" in batch else []
+        loss_arguments = [batch.pop(name) for name in ("scale_hu", "weight") if name in batch]
         self.network.train()
         with torch.autocast(device.type, torch.bfloat16, enabled=self.bfloat16):
             pred = self.inferer(image, self.network, **batch)

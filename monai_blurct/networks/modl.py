@@ -11,10 +11,6 @@ from torch import Tensor, nn
 from monai_blurct.errors import InputError
 from monai_blurct.networks.unet import CompactUNet, pad_to_multiple
 
-_DETAIL_WIDTH_PX = 2.0
-_NOISE_FACTORS = (12.0, 0.2)
-_LARGEST_STEP = 12.0
-
 
 class MoDL(nn.Module):
     """Alternates one shared U-Net with closed-form data consistency, on a periodic image in HU.
@@ -43,6 +39,8 @@ class MoDL(nn.Module):
         if unrolls < 1 or (fixed_weight is not None and fixed_weight <= 0):
             raise InputError("unrolls must be at least 1, and fixed_weight positive if it is given")
         self.unrolls, self.fixed_weight, self.weight_decay = unrolls, fixed_weight, weight_decay
+        # Attributes, since TorchScript reads no constants of a module.
+        self.detail_width_px, self.noise_factors, self.largest_step = 2.0, [12.0, 0.2], 12.0
         context_features, curves, probes = 64, 3, 14
         self.describe = nn.Sequential(
             nn.Linear(curves * probes + 1, context_features), nn.SiLU(), nn.Linear(context_features, context_features)
@@ -94,11 +92,11 @@ class MoDL(nn.Module):
             anchor, correction = unblurred, None
             distance = ((1 + weight) * power / (power + weight) - 1) * unblurred
         shift = torch.zeros_like(image) if correction is None else correction
-        high_pass = 1 - torch.exp(-2 * (math.pi * _DETAIL_WIDTH_PX * frequency) ** 2)
+        high_pass = 1 - torch.exp(-2 * (math.pi * self.detail_width_px * frequency) ** 2)
         base, base_detail = torch.fft.irfft2(anchor, s=size), torch.fft.irfft2(anchor * high_pass, s=size)
         # How the Wiener solution would change in a flat region, and at an edge. In units of their own noise these
         # look alike for any kernel pair, so the U-Net reads them, and returns a weight for each beside its own detail.
-        factors = image.new_tensor(_NOISE_FACTORS)[:, None, None]
+        factors = torch.tensor(self.noise_factors, dtype=image.dtype, device=image.device)[:, None, None]
         changes = coherence / (coherence + factors * (1 - coherence)) - coherence
         alternatives = torch.fft.irfft2(changes * unblurred, s=size)
         their_noise = ((changes**2 * noise_power / power).mean((-2, -1), keepdim=True) + 0.1).sqrt()
@@ -117,7 +115,7 @@ class MoDL(nn.Module):
             )
             step = (weights[..., : size[0], : size[1]] * directions).sum(1, keepdim=True)
             # However strange the input, an unroll moves a pixel by a bounded multiple of the expected error.
-            step = _LARGEST_STEP * error_hu * torch.tanh(step / (_LARGEST_STEP * error_hu))
+            step = self.largest_step * error_hu * torch.tanh(step / (self.largest_step * error_hu))
             distance = freedom[:, unroll : unroll + 1] * (distance + torch.fft.rfft2(step))
             update = shift + torch.fft.irfft2(distance, s=size)
         restored: Tensor = base + update

@@ -28,7 +28,8 @@ class TranslationGenerator(nn.Module):
         super().__init__()
         if width < 1:
             raise InputError(f"the generator's width must be positive, not {width}")
-        self.residual = residual
+        # TorchScript reads no constants of a module.
+        self.residual, self.unit_hu, self.slope = residual, _UNIT_HU, _SLOPE
         down, up = [1, *(width * n for n in (1, 2, 4, 8, 8, 8))], [width * n for n in (8, 8, 8, 4, 2, 1)]
         self.down = nn.ModuleList(nn.Conv2d(a, b, 5, 2, 2) for a, b in pairwise(down))
         joined = [down[-1], *(own + skip for own, skip in zip(up, down[-2::-1], strict=True))]
@@ -39,7 +40,8 @@ class TranslationGenerator(nn.Module):
             nn.init.zeros_(self.last.get_parameter("bias"))
 
     def forward(self, image: Tensor) -> Tensor:
-        features, skips = pad_to_multiple(image, 64) / _UNIT_HU, []
+        features = pad_to_multiple(image, 64) / self.unit_hu
+        skips: list[Tensor] = []
         if self.residual:
             # A change does not depend on the level, and training is much quicker without it.
             wide = functional.avg_pool2d(functional.pad(features, [8, 8, 8, 8], mode="replicate"), (17, 1), 1)
@@ -47,11 +49,11 @@ class TranslationGenerator(nn.Module):
         features = features.contiguous(memory_format=torch.channels_last)
         for layer in self.down:
             skips.append(features)
-            features = functional.leaky_relu(layer(features), _SLOPE)
+            features = functional.leaky_relu(layer(features), self.slope)
         for layer in self.up:
-            features = torch.cat([functional.leaky_relu(layer(features), _SLOPE), skips.pop()], 1)
+            features = torch.cat([functional.leaky_relu(layer(features), self.slope), skips.pop()], 1)
         output = self.last(features)[..., : image.shape[-2], : image.shape[-1]].to(image.dtype)
-        return image + _UNIT_HU / 4 * output if self.residual else _UNIT_HU * output.tanh()
+        return image + self.unit_hu / 4 * output if self.residual else self.unit_hu * output.tanh()
 
 
 class TranslationDiscriminator(nn.Module):
@@ -61,13 +63,13 @@ class TranslationDiscriminator(nn.Module):
         super().__init__()
         if width < 1 or patch_px < 16 or patch_px % 16:
             raise InputError("the discriminator needs a positive width, and a patch size that is a multiple of 16")
-        self.patch_px, widths = patch_px, [1, *(width * n for n in (1, 2, 4, 8))]
+        self.patch_px, self.unit_hu, widths = patch_px, _UNIT_HU, [1, *(width * n for n in (1, 2, 4, 8))]
         layers = [part for a, b in pairwise(widths) for part in (nn.Conv2d(a, b, 5, 2, 2), nn.LeakyReLU(_SLOPE))]
         dense = nn.Linear(widths[-1] * (patch_px // 16) ** 2, widths[-1])
         self.layers = nn.Sequential(*layers, nn.Flatten(), dense, nn.LeakyReLU(_SLOPE), nn.Linear(widths[-1], 1))
 
     def forward(self, image: Tensor) -> Tensor:
         """The dense layers fix the size, so it judges the middle of a larger patch."""
-        top, left = ((n - self.patch_px) // 2 for n in image.shape[-2:])
-        logits: Tensor = self.layers(image[..., top : top + self.patch_px, left : left + self.patch_px] / _UNIT_HU)
+        top, left = (image.shape[-2] - self.patch_px) // 2, (image.shape[-1] - self.patch_px) // 2
+        logits: Tensor = self.layers(image[..., top : top + self.patch_px, left : left + self.patch_px] / self.unit_hu)
         return logits

@@ -69,8 +69,12 @@ class CompactUNet(nn.Module):
         for level in self.levels:
             skips.append(features)
             features = level.block(level.down(features), context)
-        for level in self.levels[::-1]:
-            features = skips.pop() + level.up(features)
+        # TorchScript would silently run through ``levels[::-1]`` forwards.
+        while len(skips) > 0:
+            for index, coarser in enumerate(self.levels):
+                if index == len(skips) - 1:
+                    features = skips[index] + coarser.up(features)
+            skips.pop()
         features = self.block(features, context)
         return functional.pixel_shuffle(self.head(features).contiguous(), 2).to(image.dtype), features
 

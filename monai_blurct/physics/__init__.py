@@ -2,6 +2,7 @@
 
 from monai_blurct.physics.focal_spot import FocalSpot
 from monai_blurct.physics.grid import FourierGrid
+from monai_blurct.physics.microstructures import microstructure
 from monai_blurct.physics.motion import Motion
 from monai_blurct.physics.mtf import MTF
 from monai_blurct.physics.noise import ct_noise
@@ -9,6 +10,7 @@ from monai_blurct.physics.operator import FourierBlur
 from monai_blurct.physics.profile import KernelProfile
 from monai_blurct.physics.psf import PSF
 from monai_blurct.physics.solids import Solid, solid_phantom
+from monai_blurct.physics.view_blur import ViewBlur
 
 __all__ = [
     "FocalSpot",
@@ -19,6 +21,8 @@ __all__ = [
     "Motion",
     "PSF",
     "Solid",
+    "ViewBlur",
     "ct_noise",
+    "microstructure",
     "solid_phantom",
 ]

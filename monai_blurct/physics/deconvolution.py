@@ -66,7 +66,7 @@ class Deconvolution:
         in_place: bool = False,
         device: torch.device | str | None = None,
     ) -> Deconvolved:
-        noise = None if volume.device.type == "meta" else measure_noise(volume)
+        noise = None if volume.is_meta else measure_noise(volume)
         std = 0.0 if noise is None or noise.is_negligible else noise.std
         axis = None if noise is None else noise.rotation_axis
         if self.method == "tv":

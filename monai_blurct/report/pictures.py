@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -45,3 +46,8 @@ def outline_figure(volume: Tensor, mask: Tensor, window_hu: tuple[float, float] 
         if mask[..., index].any():
             axes.contour(mask[..., index].numpy().T, [0.5], colors="red", linewidths=0.8)
     return figure
+
+
+def usual_window(image: Tensor) -> tuple[float, float]:
+    low, high = (float(f"{value:.2g}") for value in np.quantile(image.numpy(), [0.01, 0.998]))
+    return low, max(high, low + 1e-9)

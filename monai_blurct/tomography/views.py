@@ -43,7 +43,7 @@ def read_views(projections: Tensor | ViewStream, views: Sequence[int]) -> Tensor
         values = as_float(projections[..., views.start : views.stop : views.step])
     else:
         values = as_float(projections[..., list(views)])
-    if values.device.type != "meta" and not values.sum().isfinite():
+    if not values.is_meta and not values.sum().isfinite():
         raise InputError(
             "the projections hold NaN or infinite values, as the log of a zero intensity gives; "
             "raise zeros to a small positive value before the log"

@@ -80,6 +80,8 @@ from monai_blurct.transforms.scan_motion import (
     ScanMotiond,
     ScanMotionDict,
 )
+from monai_blurct.transforms.source_deblur import SourceDeblur, SourceDeblurD, SourceDeblurd, SourceDeblurDict
+from monai_blurct.transforms.view_blur import RandViewBlur, RandViewBlurD, RandViewBlurd, RandViewBlurDict
 
 __all__ = [
     "FocalSpotBlur",
@@ -154,6 +156,10 @@ __all__ = [
     "RandScanMotionD",
     "RandScanMotionDict",
     "RandScanMotiond",
+    "RandViewBlur",
+    "RandViewBlurD",
+    "RandViewBlurDict",
+    "RandViewBlurd",
     "Reconstruct",
     "ReconstructD",
     "ReconstructDict",
@@ -166,4 +172,8 @@ __all__ = [
     "ScanMotionD",
     "ScanMotionDict",
     "ScanMotiond",
+    "SourceDeblur",
+    "SourceDeblurD",
+    "SourceDeblurDict",
+    "SourceDeblurd",
 ]

@@ -98,7 +98,7 @@ class Project(Transform):
             axis = 2 if self.water_per_mm or img.ndim == 3 else 1
         if self.water_per_mm:
             values = attenuation_from_hu(values, self.water_per_mm)
-        elif values.device.type != "meta" and values.min() < -100:
+        elif not values.is_meta and values.min() < -100:
             raise InputError("the image has values below -100, so it is in HU; set water_per_mm, near 0.02")
         volume, grid = to_scanner(values, voxel_mm, axis)
         origin = {

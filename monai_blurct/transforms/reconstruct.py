@@ -17,11 +17,12 @@ from monai_blurct import keys
 from monai_blurct.data.dicom.stacks import LPS_TO_RAS
 from monai_blurct.errors import InputError
 from monai_blurct.tomography import VoxelGrid, asd_pocs, fdk, sart_tv
+from monai_blurct.tomography.blind import blind
 from monai_blurct.tomography.orientation import from_scanner
 from monai_blurct.transforms.keyed import KeyedTransform
 from monai_blurct.transforms.project import GeometryLike, as_geometry
 
-METHODS: dict[str, Callable[..., Tensor]] = {"fdk": fdk, "sart-tv": sart_tv, "asd-pocs": asd_pocs}
+METHODS: dict[str, Callable[..., Tensor]] = {"fdk": fdk, "sart-tv": sart_tv, "asd-pocs": asd_pocs, "blind": blind}
 
 
 def as_image(volume: Tensor, grid: VoxelGrid, rotation_axis: int, water_per_mm: float | None) -> MetaTensor:
@@ -41,11 +42,12 @@ class Reconstruct(Transform):
 
     Args:
         geometry: a ``ScanGeometry``, a dictionary of its arguments, or a geometry file.
-        method: "fdk", "sart-tv" or "asd-pocs".
+        method: "fdk", "sart-tv", "asd-pocs" or "blind".
         size: the voxels across the axis, or along each of (x, y, z).
         voxel_mm: their size.
         water_per_mm: given, the result is in HU, with its slices across the rotation axis.
-        options: further arguments of ``fdk``, ``sart_tv`` or ``asd_pocs``, such as ``{"window": "hann"}``.
+        options: further arguments of ``fdk``, ``sart_tv``, ``asd_pocs`` or ``fit_blind``, such as ``{"window":
+            "hann"}``.
     """
 
     backend = [TransformBackends.TORCH]

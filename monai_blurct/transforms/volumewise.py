@@ -21,6 +21,7 @@ from monai_blurct.physics.padding import fill_padding, find_padding, has_flat_co
 from monai_blurct.physics.psf import PSF, isocentre_scale
 from monai_blurct.physics.slices import slice_axis
 from monai_blurct.physics.solids import LARGEST_ATTENUATION_PER_MM
+from monai_blurct.precision import full_precision
 from monai_blurct.sampling import spread
 from monai_blurct.tomography.orientation import from_scanner, scanner_order, to_scanner
 from monai_blurct.transforms.project import volume_and_spacing
@@ -59,7 +60,8 @@ class Volumes:
         results = []
         for volume in self.values:
             volume, kept = self._filled(volume, in_place)
-            result = operation(volume)
+            with full_precision():
+                result = operation(volume)
             for where, padding, values in kept:
                 result.movedim(self.rotation_axis, 0)[where][padding] = values
             results.append(result)
@@ -76,9 +78,7 @@ class Volumes:
     def _filled(self, volume: Tensor, in_place: bool) -> tuple[Tensor, list[tuple[slice, Tensor, Tensor]]]:
         slices = volume.movedim(self.rotation_axis, 0)
         probes = sorted({0, *spread(range(len(slices)), 3), len(slices) - 1})
-        may_be_padded = volume.device.type != "meta" and any(
-            self._declared_padding or has_flat_corner(slices[n]) for n in probes
-        )
+        may_be_padded = not volume.is_meta and any(self._declared_padding or has_flat_corner(slices[n]) for n in probes)
         if not may_be_padded or not self.padding(slices[probes]).any():
             return volume, []
         filled, kept = volume if in_place else volume.clone(), []

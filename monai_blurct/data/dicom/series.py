@@ -74,9 +74,14 @@ class Series:
 
 def find_series(path: Path) -> list[Series]:
     """Every image series in a file or under a folder, from headers alone."""
+    return series_in_files(list(_files(path)), path)
+
+
+def series_in_files(files: list[Path], path: Path) -> list[Series]:
+    """``path`` stands for them in errors."""
     found: dict[str, Series] = {}
     others: set[str] = set()
-    for file in with_progress(list(_files(path)), "Reading headers"):
+    for file in with_progress(files, "Reading headers"):
         with reading(file):
             if not looks_like_dicom(file):
                 if file.suffix.lower() in (".dcm", ".ima"):

@@ -14,8 +14,8 @@ import numpy as np
 from monai_blurct.data.projections.settings import ANGLE_KEYS, FORMAT_VERSION, FROM_NAMES, parse_settings
 from monai_blurct.data.projections.vendor_geometry import parse_nikon, parse_rtk
 from monai_blurct.data.staging import write_file
-from monai_blurct.data.text_files import read_text
 from monai_blurct.errors import InputError, about
+from monai_blurct.text_files import read_text
 from monai_blurct.tomography.geometry import ScanGeometry, numbers
 
 PathLike = str | os.PathLike[str]

@@ -35,6 +35,8 @@ class RawStack:
     """What the file says of its geometry, in the keys of a geometry file."""
     flats: RawStack | None = None
     darks: RawStack | None = None
+    is_sinogram: bool = False
+    """Whether the file holds one 2D array."""
 
     def __post_init__(self) -> None:
         check_stack_size(self.shape, self.path)
@@ -70,7 +72,9 @@ def from_array(path: Path, array: Any, axes: Sequence[str] | None = None) -> Raw
         values = np.asarray(array[(slice(None),) * axes.index("view") + (view,)])
         return np.atleast_2d(values.T if others == ["column", "row"] else values)
 
-    return RawStack(path, tuple(int(sizes.get(axis, 1)) for axis in STANDARD_AXES), image)
+    return RawStack(
+        path, tuple(int(sizes.get(axis, 1)) for axis in STANDARD_AXES), image, is_sinogram=len(standard) == 2
+    )
 
 
 def check_stack_size(shape: Sequence[int], path: Path) -> None:

@@ -18,7 +18,7 @@ from monai_blurct.data.projections.correction import Correction, mean_image
 from monai_blurct.data.projections.formats import open_stack
 from monai_blurct.data.projections.geometry_files import PathLike, geometry_settings, read_settings
 from monai_blurct.data.projections.matching import match_geometry, upright
-from monai_blurct.data.projections.raw import RawStack
+from monai_blurct.data.projections.raw import STANDARD_AXES, RawStack
 from monai_blurct.data.projections.settings import ANGLE_KEYS
 from monai_blurct.errors import InputError, about
 from monai_blurct.memory import check_memory
@@ -27,6 +27,7 @@ from monai_blurct.tomography.frames import Frames
 from monai_blurct.tomography.geometry import ScanGeometry
 
 logger = logging.getLogger(__name__)
+FOLDER_GEOMETRY = "geometry.yaml"
 _SAMPLE_PIXELS = 2**23
 
 
@@ -42,7 +43,7 @@ class ProjectionFile:
         path: a folder of TIFF or PNG files, a multi-page TIFF, MetaImage, NRRD, .npy, Data Exchange HDF5,
             a Helsinki .mat, or a Nikon .xtekct beside its images.
         geometry: a geometry or its file. By default the file's own, NAME.geometry.yaml beside it, or the folder's
-            one .xtekct.
+            one .xtekct or its geometry.yaml.
         flats, darks: images without the object, and without the beam. By default those in the file or folder.
         values: "intensity" or "line-integral"; by default it is told from the values.
         air_level: the intensity where nothing is in the beam; by default it is found.
@@ -96,12 +97,22 @@ class ProjectionFile:
             ]
             self._correction = self._calibrate(*references)
             self._bins = tuple(min(binning, n) for n in self.geometry.detector_px)
-            self.geometry = _binned(self.geometry, self._bins)
+            whole, self.geometry = self.geometry, _binned(self.geometry, self._bins)
+            moved = (self.geometry.per_view("detector_offset_mm") - whole.per_view("detector_offset_mm"))[0]
+            across, along = (moved + (stack.centre_mm or 0)).tolist()
+            self.centre_mm = across, along
+            """Where the stack's header puts the detector's middle, which only RTK's XML follows."""
             self._closing = closing.pop_all()
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.geometry.shape
+
+    @property
+    def stored_axes(self) -> tuple[str, ...]:
+        return tuple(
+            self.settings.get("array_axes") or (("view", "column") if self._stack.is_sinogram else STANDARD_AXES)
+        )
 
     @property
     def description(self) -> str:
@@ -179,7 +190,7 @@ def _located(path: Path, geometry: ScanGeometry | PathLike | None) -> tuple[Path
     )
     if len(found) > 1:
         raise InputError(f"{path}: it holds {' and '.join(file.name for file in found)}; pick one with --geometry")
-    return path, found[0] if found else None
+    return path, found[0] if found else path / FOLDER_GEOMETRY if (path / FOLDER_GEOMETRY).is_file() else None
 
 
 def _merged(own: dict[str, Any], given: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -10,11 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from monai_blurct.data.stored import parse_json
-from monai_blurct.data.text_files import read_text
 from monai_blurct.errors import InputError
+from monai_blurct.text_files import parse_yaml, read_text
 from monai_blurct.tomography.geometry import BEAMS, MAX_VIEWS, PAIRS, SINGLES
 
 FORMAT_VERSION = 1
@@ -82,7 +80,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
 
 def parse_settings(text: str, folder: Path) -> dict[str, Any]:
     """Checked values under their keys, with any list of angles in degrees. ``folder`` is where the file lies."""
-    given = parse_json(text) if re.match(r'\s*\{\s*"', text) else _parse_yaml(text)
+    given = parse_json(text) if re.match(r'\s*\{\s*"', text) else parse_yaml(text, 3, "sad_mm: 500")
     if not isinstance(given, dict):
         raise InputError("it does not hold lines such as 'sad_mm: 500'; see the manual's page on reconstruction")
     if "format_version" in given and whole("format_version", given["format_version"]) > FORMAT_VERSION:
@@ -111,27 +109,6 @@ def parse_settings(text: str, folder: Path) -> dict[str, Any]:
             )
         settings["angles_deg"] = [math.degrees(angle) for angle in radians]
     return settings
-
-
-def _parse_yaml(text: str) -> Any:
-    """Every value stays text, since YAML would read 010 as 8 and 1e-3 as a word."""
-    try:
-        # Comments in a legacy code page may decode to control characters.
-        text = re.sub("[\x7f-\xa0]", " ", text.replace("\t", "  "))
-        depth = 0
-        for event in yaml.parse(text, yaml.BaseLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if isinstance(event, yaml.AliasEvent) or depth > 3:
-                raise InputError("it uses a YAML alias or deep nesting; write plain numbers and lists")
-        root = yaml.compose(text, yaml.BaseLoader)
-        keys = [str(key.value) for key, _ in root.value] if isinstance(root, yaml.MappingNode) else []
-        if len(set(keys)) < len(keys):
-            raise InputError(f"the key {max(keys, key=keys.count)!r} is given twice")
-        return yaml.load(text, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(
-            f"it is not valid YAML ({' '.join(str(error).split())[:200]}); write lines such as 'sad_mm: 500'"
-        ) from error
 
 
 def _read_angles(key: str, path: Path) -> list[float]:

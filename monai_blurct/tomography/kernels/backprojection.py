@@ -36,6 +36,8 @@ def add_backprojection(volume: Tensor, views: Tensor, frames: Frames, grid: Voxe
     def add_to(out: Tensor, images: Tensor) -> Tensor:
         if uses_numba(backend, out.device):
             function = _add_upright if frames.is_upright and grid.shape[1] >= _SLICES_WORTH_BLENDING else _add_tilted
+            if function is _add_tilted and frames.is_planar:
+                function = _add_planar
             arguments = out.numpy(), images.contiguous().numpy(), matrices, is_fan
             run_in_parts(function, len(out), out.numel() * len(images), *arguments)
             return out
@@ -89,6 +91,38 @@ def _add_upright(
                 right = (column - cell) * weight
                 blend(line, lines, view * columns + cell, view * columns + cell + 1, weight - right, right)
                 add_samples(voxels, (z * width + x) * length + first, stop - first, line, row + first * step, step)
+
+
+@kernel
+def _add_planar(
+    volume: np.ndarray, views: np.ndarray, matrices: np.ndarray, is_fan: bool, begin: int, end: int
+) -> None:
+    """A slice sees one line of each view. Its places on that line get a loop of their own, which runs in vectors."""
+    (count, columns, rows), (_, width, length) = views.shape, volume.shape
+    lines, sums = np.empty((count, columns), views.dtype), np.empty(width, views.dtype)
+    cells, shares = np.empty(width, np.uint32), np.empty((2, width), np.float32)
+    for y in range(length):
+        row = matrices[0, 1, 1] * y + matrices[0, 1, 3]
+        if not 1 - _EDGE_PX <= row <= rows - 3 + _EDGE_PX:
+            continue
+        lines[:] = views[:, :, int(row)] + (row % 1) * (views[:, :, int(row) + 1] - views[:, :, int(row)])
+        for z in range(begin, end):
+            sums[:] = 0
+            for view in range(count):
+                m, line, last = matrices[view], lines[view], np.float32(columns - 2)
+                across, across_step = np.float32(m[0, 2] * z + m[0, 3]), np.float32(m[0, 0])
+                depth, depth_step = np.float32(m[2, 2] * z + m[2, 3]), np.float32(m[2, 0])
+                for x in range(width):
+                    place = np.float32(np.int32(x))
+                    scale = np.float32(1) / (depth + depth_step * place)
+                    # The line's ends are zeros.
+                    column = min(max((across + across_step * place) * scale, np.float32(0)), last)
+                    cells[x] = np.int32(column)
+                    shares[0, x], shares[1, x] = scale * scale, column - np.float32(np.int32(column))
+                for x in range(width):
+                    left = line[cells[x]]
+                    sums[x] += shares[0, x] * (left + shares[1, x] * (line[cells[x] + np.uint32(1)] - left))
+            volume[z, :, y] += sums
 
 
 @kernel

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from monai_blurct.errors import InputError
+from monai_blurct.precision import full_precision
 
 Map = Callable[[Tensor], Tensor]
 
@@ -17,7 +18,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, forward: Map, adjoint: Map) -> Tensor:
         ctx.maps = adjoint, forward
-        with torch.autocast("cpu", enabled=False):
+        with full_precision():
             # Autograd forbids in-place changes to a view that a custom function returns.
             return forward(values.detach()).detach()
 

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import re
+from collections import Counter
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from monai_blurct.errors import InputError
 
@@ -38,3 +43,31 @@ def read_text(path: Path, any_code_page: bool = False, most_bytes: int = MAX_TEX
         except UnicodeDecodeError:
             continue
     raise InputError(f"{path}: it is not Unicode text; save it as UTF-8")
+
+
+def parse_yaml(text: str, deepest: int, example: str) -> Any:
+    """Every value stays text, since YAML would read 010 as 8 and 1e-3 as a word."""
+    try:
+        # Comments in a legacy code page may decode to control characters.
+        text = re.sub("[\x7f-\xa0]", " ", text.replace("\t", "  "))
+        depth = 0
+        for event in yaml.parse(text, yaml.BaseLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if isinstance(event, yaml.AliasEvent) or depth > deepest:
+                raise InputError("it uses a YAML alias or deep nesting; write plain numbers and lists")
+        _check_keys(yaml.compose(text, yaml.BaseLoader))
+        return yaml.load(text, yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(
+            f"it is not valid YAML ({' '.join(str(error).split())[:200]}); write lines such as '{example}'"
+        ) from error
+
+
+def _check_keys(node: yaml.Node | None) -> None:
+    """YAML's reader would silently keep the last of two alike keys."""
+    if isinstance(node, yaml.MappingNode):
+        keys = Counter(str(key.value) for key, _ in node.value)
+        if len(keys) < len(node.value):
+            raise InputError(f"the key {keys.most_common(1)[0][0]!r} is given twice")
+    for child in node.value if isinstance(node, yaml.CollectionNode) else ():
+        _check_keys(child[1] if isinstance(child, tuple) else child)

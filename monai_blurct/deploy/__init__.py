@@ -1,0 +1,1 @@
+"""Running the bundles unattended: the DICOM node, archive conversion, and operators for MONAI Deploy."""

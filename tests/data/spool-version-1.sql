@@ -1,0 +1,11 @@
+CREATE TABLE images (key TEXT PRIMARY KEY, series TEXT NOT NULL, bytes INTEGER NOT NULL, received REAL NOT NULL);
+CREATE TABLE tasks (image TEXT, route TEXT, series TEXT NOT NULL, state TEXT NOT NULL, PRIMARY KEY (image, route));
+CREATE TABLE deliveries (name TEXT PRIMARY KEY, route TEXT NOT NULL, series TEXT NOT NULL, bytes INTEGER NOT NULL);
+CREATE TABLE derived (series TEXT PRIMARY KEY, made REAL NOT NULL);
+CREATE INDEX held ON images (bytes) WHERE bytes > 0;
+CREATE INDEX by_state ON tasks (state, series, route);
+INSERT INTO images VALUES ('i1', 's1', 7, 0), ('i2', 's2', 7, 0), ('i3', 's3', 0, 0);
+INSERT INTO tasks VALUES ('i1', 'lung', 's1', 'waiting'), ('i2', 'lung', 's2', 'aside'), ('i3', 'lung', 's3', 'done');
+INSERT INTO deliveries VALUES ('d1', 'lung', 's3', 7);
+INSERT INTO derived VALUES ('s4', 0);
+PRAGMA user_version = 1;
