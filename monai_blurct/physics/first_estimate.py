@@ -60,7 +60,8 @@ class FirstEstimate:
             np.fft.fftfreq(lengths[0]),
             np.fft.fftfreq(lengths[1]) if penumbra.is_radiograph else np.zeros(1),
         )
-        transfer, damping = penumbra.transfer(first, second), self._damping(first[:, None], second)
+        transfer = penumbra.transfer(first, second)
+        damping = self._damping(first[:, None], second, np.abs(transfer) ** 2)
         wiener, bold, timid = (
             transfer.conj() / (np.abs(transfer) ** 2 + damping * share) for share in (1, 1 / _BOLDNESS, _BOLDNESS)
         )
@@ -137,15 +138,17 @@ class FirstEstimate:
     def _cropped(self, planes: Tensor) -> Tensor:
         return planes[:, : self.shape[0], : self.shape[1]]
 
-    def _damping(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        floor = 4 * self.spectrum.leak**2 + (0.5 / self.penumbra.largest_gain) ** 2
+    def _damping(self, first: np.ndarray, second: np.ndarray, passed: np.ndarray) -> np.ndarray:
+        """Any spot passes broad shapes whole, so doubt about the spot must not damp them."""
+        floor = (4 * self.spectrum.leak**2 + (0.5 / self.penumbra.largest_gain) ** 2) * (1 - passed).clip(1e-6) ** 2
         damping: np.ndarray = self.spectrum.noise / self.spectrum.object_power(self.penumbra, first, second) + floor
         return damping
 
     def _along(self, axis: int, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The blur's power and the damping, on one frequency axis."""
         pair = (frequency, 0 * frequency) if axis == 0 else (0 * frequency, frequency)
-        return np.abs(self.penumbra.profile_transfer(axis, frequency)) ** 2, self._damping(*pair)
+        passed = np.abs(self.penumbra.profile_transfer(axis, frequency)) ** 2
+        return passed, self._damping(*pair, passed)
 
     def _cutoff(self, axis: int) -> float:
         """The width of the band that the filter restores."""

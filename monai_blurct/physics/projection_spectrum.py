@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import optimize, signal
+from scipy import optimize, signal, special
 from torch import Tensor
+from torch.nn import functional
 
 from monai_blurct.physics.penumbra import Penumbra
 
@@ -71,7 +72,8 @@ def fit_spectrum(planes: Tensor, penumbra: Penumbra) -> ProjectionSpectrum:
 
     level = float(np.median((measured + 3 * octaves)[np.argsort(frequency)[:5]]))
     start = [np.clip(level, -39, 19), 3, np.clip(np.quantile(measured, 0.1), -44, 0), -5, 1]
-    bounds = ([-40, 0.5, -45, -9, 0.35], [20, 6, 1, -1.5, 1.6])
+    # Were the leak held higher, a noise-free scan would bend the slope, and then seem sharper than its spot.
+    bounds = ([-40, 0.5, -45, -16, 0.35], [20, 6, 1, -1.5, 1.6])
     fit = optimize.least_squares(misfit, start, bounds=bounds, x_scale=[1, 0.5, 1, 1, 0.1], ftol=1e-5, max_nfev=40)
     level, slope, noise, leak, width = fit.x.tolist()
 
@@ -79,11 +81,30 @@ def fit_spectrum(planes: Tensor, penumbra: Penumbra) -> ProjectionSpectrum:
     is_seen = np.exp(level - slope * octaves) * blur(width) > math.exp(noise) + np.exp(
         level - slope * octaves + 2 * leak
     )
-    excess = 2 * _exponent(penumbra, first, second)[is_seen].max(initial=0) * (1 - width**2)
+    deepest = _exponent(penumbra, first, second)[is_seen].max(initial=0)
+    # The field's far side is blurred less than the axis. Over a disc, that raises the power by 2·I₁(z)/z.
+    z = 4 * deepest * min(penumbra.depth_share, 0.5) + 1e-6
+    excess = 2 * deepest * (1 - width**2) - math.log(2 * special.i1(z) / z)
     share = 1 + (width - 1) * float(np.clip(excess - 1.2, 0, 1))
-    return ProjectionSpectrum(
-        unit * math.exp(level), slope, unit * math.exp(noise), math.exp(leak), max(0.0, width**2 - 1), share
-    )
+    caution = _unevenness(planes)
+    floor = caution * unit * math.exp(noise), math.sqrt(caution) * math.exp(leak)
+    return ProjectionSpectrum(unit * math.exp(level), slope, *floor, max(0.0, width**2 - 1), share)
+
+
+def _unevenness(planes: Tensor) -> float:
+    """From 1 to 4: how much stronger than its mean the spectrum's floor is where it matters.
+
+    Photon noise is spread over the detector, but aliasing gathers at the very edges that are to be restored.
+    """
+    if planes.shape[1] < 32:
+        return 1.0
+    finest = planes.detach().cpu().double().diff(8, 1)
+    power = functional.avg_pool2d(finest.square(), (8, min(8, finest.shape[2]))).numpy()
+    # A few defective pixels must not decide it.
+    power = np.minimum(power, np.quantile(power, 0.97))
+    if not power.mean() > 0:
+        return 1.0
+    return float(np.clip(np.mean((power / power.mean()) ** 2) / 2, 1, 2) ** 2)
 
 
 def _exponent(penumbra: Penumbra, first: np.ndarray, second: np.ndarray) -> np.ndarray:

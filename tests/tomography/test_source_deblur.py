@@ -5,13 +5,16 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from monai_blurct import InputError
 from monai_blurct.bundle import load_network
 from monai_blurct.calibration import spot_from_edges
-from monai_blurct.physics import FocalSpot
+from monai_blurct.physics import FocalSpot, microstructure
+from monai_blurct.physics.first_estimate import FirstEstimate
 from monai_blurct.physics.noise import with_photon_noise
-from monai_blurct.tomography import DeblurredViews, source_deblur
+from monai_blurct.physics.projection_spectrum import ProjectionSpectrum, fit_spectrum
+from monai_blurct.tomography import DeblurredViews, Projector, ScanGeometry, VoxelGrid, source_deblur
 from tests.micro_scans import CONE, FAN, SPOT, best_wiener, projections, slice_error
 from tests.scans import rms
 
@@ -65,6 +68,28 @@ def test_narrow_cones_come_closer_too(sunet, columns, rows):
     assert rms(DeblurredViews(lines, replace(CONE, detector_px=(columns, rows)), SPOT, sunet).read() - sharp) < rms(
         lines - sharp
     )
+
+
+@pytest.mark.parametrize("leak", [0.01, 0.2])
+def test_doubt_about_the_spot_leaves_broad_shapes_at_their_values(leak):
+    penumbra = DeblurredViews(projections(FAN), FAN, SPOT, None).penumbra
+    broad = torch.exp(-(((torch.arange(224) - 112) / 40) ** 2))[None, :, None].expand(1, 224, 8)
+    first = FirstEstimate((224, 8), replace(penumbra, slant=0), ProjectionSpectrum(1, 3, 1e-6, leak))
+    blurred = torch.from_numpy(ndimage.gaussian_filter1d(broad.numpy(), penumbra.sigma_px[0], 1))
+    assert (first(blurred).planes - broad).abs().max() < 0.1 * (blurred - broad).abs().max()
+
+
+@pytest.mark.parametrize("kind", ["grains", "foam"])
+def test_a_noise_free_scan_is_not_taken_for_a_smaller_spot(kind):
+    geometry, grid = (
+        ScanGeometry(np.arange(512) * 360 / 512, (512, 1), 0.1, 15, 300, "fan"),
+        VoxelGrid((512, 1, 512), 0.005),
+    )
+    sharp = Projector(geometry, grid)(torch.from_numpy(microstructure(kind, (512, 512), 2**31 + 1))[:, None])
+    penumbra = DeblurredViews(sharp, geometry, FocalSpot.gaussian(0.05), None).penumbra
+    frequency = np.fft.fftfreq(512)[:, None] + penumbra.slant * np.fft.fftfreq(512)
+    blurred = np.fft.ifft2(np.fft.fft2(sharp[:, 0]) * np.exp(-2 * (np.pi * 9.5 / 2.355 * frequency) ** 2)).real
+    assert fit_spectrum(torch.from_numpy(blurred).float()[None], penumbra).spot_share > 0.99
 
 
 def test_a_measured_spot_is_used_the_right_way_round(sunet):
