@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import warnings
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,8 @@ def export_network(bundle: PathLike, path: PathLike, overwrite: bool = False, **
         raise InputError(f"{root}: it has no trained network, so there is nothing to export")
     check_destination(path, False, overwrite, [root / "models" / "model.pt"])
     network = load_network(root, **options)
+    if ending == ".onnx":
+        _check_onnx(network, path)
     with staged(path) as stand_in, torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         exported = _as_onnx(network, stand_in) if ending == ".onnx" else _as_torchscript(network, root, stand_in)
@@ -85,16 +88,16 @@ def _as_torchscript(network: nn.Module, root: Path, path: Path) -> Callable[...,
     return loaded
 
 
-def _as_onnx(network: nn.Module, path: Path) -> Callable[..., Tensor]:
+def _check_onnx(network: nn.Module, path: Path) -> None:
     if _is_unrolled(network):
         raise InputError(f"{path}: MoDL works on complex spectra, which ONNX cannot hold; export it as .ts")
-    try:
-        import onnx  # noqa: F401
-        import onnxruntime
-    except ImportError as error:
-        raise InputError(
-            f"{path}: ONNX needs the onnx extra; run pip install '.[onnx]' in the project's folder"
-        ) from error
+    if not all(map(find_spec, ("onnx", "onnxruntime"))):
+        raise InputError(f"{path}: ONNX needs the onnx extra; run pip install '.[onnx]' in the project's folder")
+
+
+def _as_onnx(network: nn.Module, path: Path) -> Callable[..., Tensor]:
+    import onnxruntime
+
     free = {0: "batch", 2: "height", 3: "width"}
     names: dict[str, Any] = {
         "input_names": ["image"],

@@ -146,9 +146,9 @@ class FirstEstimate:
 
     def _along(self, axis: int, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The blur's power and the damping, on one frequency axis."""
-        pair = (frequency, 0 * frequency) if axis == 0 else (0 * frequency, frequency)
+        first, second = (frequency, 0 * frequency) if axis == 0 else (0 * frequency, frequency)
         passed = np.abs(self.penumbra.profile_transfer(axis, frequency)) ** 2
-        return passed, self._damping(*pair, passed)
+        return passed, self._damping(first, second, passed)
 
     def _cutoff(self, axis: int) -> float:
         """The width of the band that the filter restores."""

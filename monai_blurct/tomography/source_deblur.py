@@ -119,7 +119,7 @@ class DeblurredViews:
         sides = self.shape[: len(self.penumbra.px_per_mm)]
         if self.shape[0] < _SMALLEST_SIDE_PX or widest_px > max(sides) / 4:
             raise InputError(
-                f"a penumbra of {widest_px:.3g} pixels cannot be removed from a detector of {max(sides)}, which needs "
+                f"a penumbra of {widest_px:,.1f} pixels cannot be removed from a detector of {max(sides)}, which needs "
                 f"four times that and {_SMALLEST_SIDE_PX} columns; check that the spot and the distances are "
                 "in millimetres"
             )
