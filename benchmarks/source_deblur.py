@@ -40,10 +40,10 @@ def tuned_wiener(lines, sharp, geometry, sigma_px):
     return torch.fft.irfft(torch.fft.rfft(lines[:, 0], dim=0) * best, len(lines), 0)[:, None].float()
 
 
-def case(name, spot_mm, photons):
+def case(name, spot_mm, photons, points=None):
     """The object, its two sinograms, and the factor by which they were scaled."""
     scale = THICKEST / float(sinogram(name).max())
-    lines = sinogram(name, spot_mm) * scale
+    lines = sinogram(name, spot_mm, points) * scale
     return (
         image(name),
         sinogram(name) * scale,
@@ -69,8 +69,8 @@ def by_sparsity(blurred, truth):
     return min(results, key=lambda result: float((result - truth)[SEEN].square().mean()))
 
 
-def slices_of(name, spot_mm, photons, network, with_peers):
-    truth, sharp, lines, scale = case(name, spot_mm, photons)
+def slices_of(name, spot_mm, photons, network, with_peers, points=None):
+    truth, sharp, lines, scale = case(name, spot_mm, photons, points)
     spot, sigma_px = FocalSpot.gaussian(spot_mm), spot_mm * 190 / 2.355
     sinograms = {
         "Wiener": tuned_wiener(lines, sharp, GEOMETRY, sigma_px),
@@ -110,6 +110,10 @@ def papers_geometry(network):
             gain = np.subtract(found["SU-net"], found["Wiener"])[:, 1]
             gains.append([*title, *gain.tolist(), float(gain.mean())])
             panel_figure(pictures[::2]).savefig(OUTPUT / f"sunet {' '.join(title)}.png", dpi=60)
+    # The paper's ten source points leave aliasing, which a real spot does not.
+    smooth = [slices_of(name, 0.05, None, network, False, 31) for name in OBJECTS]
+    gain = [scores(found["SU-net"], truth)[1] - scores(found["Wiener"], truth)[1] for truth, found in smooth]
+    gains.append(["50 µm, 31 source points", "no noise", *gain, float(np.mean(gain))])
     table("The paper's geometry: means over seven objects", ["spot", "photons", "method", "RMSE", "PSNR", "FSIM"], rows)
     table("SU-net less Wiener, dB", ["spot", "photons", *OBJECTS, "mean"], gains)
 

@@ -32,9 +32,9 @@ def image(name):
     return ((enlarged + 1000) / 2000).clamp(0, 1) * (500 - torch.hypot(axis[:, None], axis)).clamp(0, 1)
 
 
-def sinogram(name, spot_mm=0.0):
-    """(column, 1, view) by equation 8 with the paper's number of source points, each traced through the object."""
-    path = OUTPUT / "sinograms" / f"{name}-{spot_mm}.npy"
+def sinogram(name, spot_mm=0.0, points=None):
+    """(column, 1, view) by equation 8, with each source point traced; by default as many as the paper has."""
+    path = OUTPUT / "sinograms" / f"{name}-{spot_mm}{f'-{points}' if points else ''}.npy"
     if not path.exists():
         volume = image(name)[:, None]
 
@@ -42,7 +42,7 @@ def sinogram(name, spot_mm=0.0):
             return Projector(geometry, GRID)(volume)
 
         if spot_mm:
-            points = math.ceil(spot_mm * (GEOMETRY.magnification - 1) / 0.1)
+            points = points or math.ceil(spot_mm * (GEOMETRY.magnification - 1) / 0.1)
             lines = project_through_spot(project, GEOMETRY, FocalSpot.gaussian(spot_mm), False, points)
         else:
             lines = project(GEOMETRY)

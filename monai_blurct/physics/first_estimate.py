@@ -82,7 +82,9 @@ class FirstEstimate:
             "trust": np.where(radius > 1, 1, np.minimum(fine, 5 * np.sqrt(error / error.max()))),
         }
         expected = power * np.abs(lost) ** 2 + (spectrum.noise + power * spectrum.leak**2) * np.abs(wiener) ** 2
-        self._allowed = np.where(radius < 0.9, _REMOVABLE_SHARE * expected, np.inf)[: lengths[0] // 2 + 1, 0]
+        # Past the cutoff the object's power is extrapolated, so it bounds less and less.
+        slack = np.exp(3 * (radius - 0.9).clip(0, 10))
+        self._allowed = (_REMOVABLE_SHARE * expected * slack)[: lengths[0] // 2 + 1, 0]
         detail_gain, noise_gain = (np.abs(self.filters[name]) ** 2 for name in ("detail", "noise"))
         self._typical = math.sqrt(np.mean((power * np.abs(transfer) ** 2 + spectrum.noise) * detail_gain))
         self._noise_gain = float(detail_gain.mean() / max(noise_gain.mean(), 0.005))
@@ -109,9 +111,7 @@ class FirstEstimate:
         return estimate.planes + (correction if self.penumbra.is_radiograph else self.bounded(correction))
 
     def bounded(self, correction: Tensor) -> Tensor:
-        """In the measured band of a sinogram, a correction stronger than the estimate's error is mostly
-        wrong, and is shrunk.
-        """
+        """A sinogram's correction that is stronger than the estimate's error is mostly wrong, and is shrunk."""
         spectrum = torch.fft.rfft(correction.double(), self.extended[0], 1)
         power = spectrum.abs().square().mean(2)[:, None] / self.shape[0]
         power = functional.avg_pool1d(power, 7, 1, 3, count_include_pad=False)[:, 0]
