@@ -167,12 +167,17 @@ def _growth(levels: int, base: int, finest: float) -> tuple[float, np.ndarray]:
         growth *= np.float32(1.0001)
 
 
+def _buffer(*shape: int) -> Tensor:
+    """NumPy asks for huge pages. On torch's small ones, page faults take longer than the look-ups."""
+    return torch.from_numpy(np.empty(shape, np.float32))
+
+
 class _NumbaLookUp(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, points: Tensor, table: Tensor, encoding: HashEncoding, is_recorded: bool) -> Tensor:
-        points, count = points.detach().contiguous(), len(points)
-        out = points.new_empty(count, encoding.out_features)
-        slopes = points.new_empty(encoding.out_features, count * (is_recorded and ctx.needs_input_grad[0]), 3)
+        points, count = points.detach().T.contiguous(), len(points)
+        out = _buffer(count, encoding.out_features)
+        slopes = _buffer(encoding.out_features, 3, count * (is_recorded and ctx.needs_input_grad[0]))
         ctx.layout = encoding.layout.numpy(), encoding.scales.numpy(), (0,) * encoding.features
         ctx.table_size = len(table)
         ctx.save_for_backward(points, slopes)
@@ -184,11 +189,11 @@ class _NumbaLookUp(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         (points, slopes), gradient, steps = ctx.saved_tensors, gradient.float().contiguous(), 4 * gradient.numel()
-        transposed, pulls, table = gradient.new_empty(gradient.shape[::-1]), torch.zeros_like(points), None
+        transposed, pulls, table = _buffer(*gradient.shape[::-1]), torch.zeros_like(points), None
         arguments = gradient.numpy(), slopes.numpy(), transposed.numpy(), pulls.numpy()
-        run_in_parts(hash_numba.transpose_and_pull, len(points), steps, *arguments, parts_per_thread=1)
+        run_in_parts(hash_numba.transpose_and_pull, len(gradient), steps, *arguments, parts_per_thread=1)
         if ctx.needs_input_grad[1]:
-            table = gradient.new_zeros(ctx.table_size)
+            table = _buffer(ctx.table_size)
             run_in_parts(
                 hash_numba.spread_to_table,
                 len(ctx.layout[1]),
@@ -198,4 +203,4 @@ class _NumbaLookUp(torch.autograd.Function):
                 *ctx.layout,
                 table.numpy(),
             )
-        return pulls if ctx.needs_input_grad[0] else None, table, None, None
+        return pulls.T if ctx.needs_input_grad[0] else None, table, None, None

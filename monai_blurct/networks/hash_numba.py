@@ -1,7 +1,8 @@
 """The hash encoding's loops for the CPU.
 
 Each table row belongs to one thread and each point to one, so the sums have one order, whatever the threads.
-``width`` is a tuple as long as a level's features, which makes their number a constant for the compiler.
+``points`` are (axis, point). ``width`` is a tuple as long as a level's features, which makes their number
+a constant for the compiler.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 from monai_blurct.tomography.kernels.compiled import inlined, kernel
 
 _ONE = np.float32(1)
-_BLOCK = 2048
+_BLOCK, _RUN = 16384, 256
 
 
 @inlined
@@ -25,38 +26,54 @@ def _split(coordinate: np.float32, scale: np.float32) -> tuple[Any, Any]:
 
 
 @inlined
-def _row(x: Any, y: Any, z: Any, is_dense: bool, rows: Any) -> Any:
-    if is_dense:
-        index = np.uint32(x + y + z)
-        return index if index < rows else np.uint32(index % rows)
-    return np.uint32((x ^ y ^ z) & np.uint32(rows - np.uint32(1)))
+def _locate(
+    points: np.ndarray,
+    first: int,
+    count: int,
+    scale: np.float32,
+    level: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    """The rows of the eight corners, with x changing fastest, and the place between them, for a run of points.
+
+    Apart from the table's loop this is vectorised, and that loop gets short enough for its cache misses to overlap.
+    """
+    size, y_step, z_step = np.uint32(level[1]), np.uint32(level[2]), np.uint32(level[3])
+    for axis in range(3):
+        for i in range(np.uint64(count)):
+            rows[8 + axis, i], places[axis, i] = _split(points[axis, np.uint64(first) + i], scale)
+    for corner in range(8):
+        dx, dy, dz = np.uint32(corner & 1), np.uint32(corner >> 1 & 1), np.uint32(corner >> 2)
+        largest = np.uint32(0)
+        for i in range(np.uint64(count)):
+            x = np.uint32(rows[8, i] + dx)
+            y, z = np.uint32(np.uint32(rows[9, i] + dy) * y_step), np.uint32(np.uint32(rows[10, i] + dz) * z_step)
+            row = np.uint32(x + y + z) if level[0] else np.uint32((x ^ y ^ z) & np.uint32(size - np.uint32(1)))
+            rows[corner, i], largest = row, max(largest, row)
+        if largest >= size:
+            for i in range(np.uint64(count)):
+                if rows[corner, i] >= size:
+                    rows[corner, i] %= size
 
 
 @inlined
-def _corners(points: np.ndarray, point: Any, scale: np.float32, level: tuple[Any, ...]) -> tuple[Any, Any, Any, Any]:
-    """The rows of a point's eight corners, with x changing fastest, and the point's place between them."""
-    is_dense, rows, y_step, z_step = level
-    x0, u = _split(points[point, 0], scale)
-    y, v = _split(points[point, 1], scale)
-    z, w = _split(points[point, 2], scale)
-    x1, y0, z0 = np.uint32(x0 + np.uint32(1)), np.uint32(y * y_step), np.uint32(z * z_step)
-    y1, z1 = np.uint32(y0 + y_step), np.uint32(z0 + z_step)
-    corners = (
-        _row(x0, y0, z0, is_dense, rows),
-        _row(x1, y0, z0, is_dense, rows),
-        _row(x0, y1, z0, is_dense, rows),
-        _row(x1, y1, z0, is_dense, rows),
-        _row(x0, y0, z1, is_dense, rows),
-        _row(x1, y0, z1, is_dense, rows),
-        _row(x0, y1, z1, is_dense, rows),
-        _row(x1, y1, z1, is_dense, rows),
-    )
-    return corners, u, v, w
-
-
-@inlined
-def _level(levels: np.ndarray, index: int) -> tuple[Any, ...]:
-    return levels[index, 0] > 0, np.uint32(levels[index, 1]), np.uint32(levels[index, 2]), np.uint32(levels[index, 3])
+def _interpolate(
+    corners: np.ndarray, at: int, places: np.ndarray, count: int, scale: np.float32, found: np.ndarray
+) -> None:
+    """``found`` gets the three slopes and the value, from the eight lines of ``corners`` that start at ``at``."""
+    for i in range(np.uint64(count)):
+        u, v, w = places[0, i], places[1, i], places[2, i]
+        a, b, c, d = corners[at, i], corners[at + 2, i], corners[at + 4, i], corners[at + 6, i]
+        da, db = corners[at + 1, i] - a, corners[at + 3, i] - b
+        dc, dd = corners[at + 5, i] - c, corners[at + 7, i] - d
+        a, b, c, d = a + u * da, b + u * db, c + u * dc, d + u * dd
+        near, far = a + v * (b - a), c + v * (d - c)
+        da, dc = da + v * (db - da), dc + v * (dd - dc)
+        found[0, i] = scale * (da + w * (dc - da))
+        found[1, i] = scale * (b - a + w * (d - c - b + a))
+        found[2, i] = scale * (far - near)
+        found[3, i] = near + w * (far - near)
 
 
 @kernel
@@ -73,28 +90,36 @@ def look_up(
 ) -> None:
     """``out`` is (point, level · feature).
 
-    ``slopes``, unless empty, gets its derivatives as (level · feature, point, 3).
+    ``slopes``, unless empty, gets its derivatives as (level · feature, axis, point).
     """
     count, has_slopes = np.uint64(len(width)), slopes.size > 0
+    rows, places = np.empty((11, _RUN), np.uint32), np.empty((3, _RUN), np.float32)
+    corners, found = np.empty((8 * len(width), _RUN), np.float32), np.empty((4, _RUN), np.float32)
+    # Lines a power of two apart would compete for one set of the cache.
+    values = np.empty((out.shape[1], min(_BLOCK, stop - first) + 16), np.float32)
     for block in range(first, stop, _BLOCK):
         for index in range(len(levels)):
-            level, scale, start = _level(levels, index), scales[index], np.uint64(levels[index, 4]) * count
-            for point in range(np.uint64(block), np.uint64(min(block + _BLOCK, stop))):
-                rows, u, v, w = _corners(points, point, scale, level)
-                for feature in range(count):
-                    at, column = start + feature, np.uint64(index) * count + feature
-                    a, b = table[at + rows[0] * count], table[at + rows[2] * count]
-                    c, d = table[at + rows[4] * count], table[at + rows[6] * count]
-                    da, db = table[at + rows[1] * count] - a, table[at + rows[3] * count] - b
-                    dc, dd = table[at + rows[5] * count] - c, table[at + rows[7] * count] - d
-                    a, b, c, d = a + u * da, b + u * db, c + u * dc, d + u * dd
-                    near, far = a + v * (b - a), c + v * (d - c)
-                    out[point, column] = near + w * (far - near)
-                    if has_slopes:
-                        da, dc = da + v * (db - da), dc + v * (dd - dc)
-                        slopes[column, point, 0] = scale * (da + w * (dc - da))
-                        slopes[column, point, 1] = scale * (b - a + w * (d - c - b + a))
-                        slopes[column, point, 2] = scale * (far - near)
+            scale, start = scales[index], np.uint64(levels[index, 4]) * count
+            for run in range(block, min(block + _BLOCK, stop), _RUN):
+                length = np.uint64(min(_RUN, stop - run))
+                _locate(points, run, length, scale, levels[index], rows, places)
+                for corner in range(0, 8, 2):
+                    for i in range(length):
+                        low, high = start + rows[corner, i] * count, start + rows[corner + 1, i] * count
+                        for feature in range(len(width)):
+                            corners[8 * feature + corner, i] = table[low + np.uint64(feature)]
+                            corners[8 * feature + corner + 1, i] = table[high + np.uint64(feature)]
+                for feature in range(len(width)):
+                    column = index * len(width) + feature
+                    _interpolate(corners, 8 * feature, places, length, scale, found)
+                    for i in range(length):
+                        values[column, np.uint64(run - block) + i] = found[3, i]
+                    for axis in range(3 * has_slopes):
+                        for i in range(length):
+                            slopes[column, axis, np.uint64(run) + i] = found[axis, i]
+        for i in range(np.uint64(min(_BLOCK, stop - block))):
+            for column in range(np.uint64(len(values))):
+                out[np.uint64(block) + i, column] = values[column, i]
 
 
 @kernel
@@ -108,25 +133,25 @@ def spread_to_table(
     first: int,
     stop: int,
 ) -> None:
-    """Adds ``gradient``, as (level · feature, point), to the levels from ``first`` to ``stop``."""
+    """Sums ``gradient``, as (level · feature, point), into the levels from ``first`` to ``stop``."""
     count = np.uint64(len(width))
+    rows, places = np.empty((11, _RUN), np.uint32), np.empty((3, _RUN), np.float32)
     for index in range(first, stop):
-        level, scale, start = _level(levels, index), scales[index], np.uint64(levels[index, 4]) * count
-        for point in range(np.uint64(len(points))):
-            rows, u, v, w = _corners(points, point, scale, level)
-            a, b, c, d = (_ONE - v) * (_ONE - w), v * (_ONE - w), (_ONE - v) * w, v * w
-            for feature in range(count):
-                at, value = start + feature, gradient[np.uint64(index) * count + feature, point]
-                high = value * u
-                low = value - high
-                table[at + rows[0] * count] += low * a
-                table[at + rows[1] * count] += high * a
-                table[at + rows[2] * count] += low * b
-                table[at + rows[3] * count] += high * b
-                table[at + rows[4] * count] += low * c
-                table[at + rows[5] * count] += high * c
-                table[at + rows[6] * count] += low * d
-                table[at + rows[7] * count] += high * d
+        start = np.uint64(levels[index, 4]) * count
+        # Clearing a level just now also brings it into the cache.
+        table[start : start + np.uint64(levels[index, 1]) * count] = 0
+        for run in range(0, points.shape[1], _RUN):
+            length = np.uint64(min(_RUN, points.shape[1] - run))
+            _locate(points, run, length, scales[index], levels[index], rows, places)
+            for corner in range(0, 8, 2):
+                for i in range(length):
+                    u, v, w = places[0, i], places[1, i], places[2, i]
+                    weight = (v if corner & 2 else _ONE - v) * (w if corner & 4 else _ONE - w)
+                    low, high = start + rows[corner, i] * count, start + rows[corner + 1, i] * count
+                    for feature in range(count):
+                        value = weight * gradient[np.uint64(index) * count + feature, np.uint64(run) + i]
+                        table[low + feature] += value - value * u
+                        table[high + feature] += value * u
 
 
 @kernel
@@ -135,10 +160,11 @@ def transpose_and_pull(
 ) -> None:
     """Transposes ``gradient`` and, unless ``slopes`` is empty, adds the gradient for the points to ``pulls``."""
     has_slopes = slopes.size > 0
-    for block in range(first, stop, 256):
+    for block in range(first, stop, _RUN):
+        low, high = np.uint64(block), np.uint64(min(block + _RUN, stop))
         for column in range(np.uint64(gradient.shape[1])):
-            for point in range(np.uint64(block), np.uint64(min(block + 256, stop))):
-                value = transposed[column, point] = gradient[point, column]
-                if has_slopes:
-                    for axis in range(3):
-                        pulls[point, axis] += value * slopes[column, point, axis]
+            for point in range(low, high):
+                transposed[column, point] = gradient[point, column]
+            for axis in range(3 * has_slopes):
+                for point in range(low, high):
+                    pulls[axis, point] += transposed[column, point] * slopes[column, axis, point]
