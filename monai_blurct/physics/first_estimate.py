@@ -82,8 +82,8 @@ class FirstEstimate:
             "trust": np.where(radius > 1, 1, np.minimum(fine, 5 * np.sqrt(error / error.max()))),
         }
         expected = power * np.abs(lost) ** 2 + (spectrum.noise + power * spectrum.leak**2) * np.abs(wiener) ** 2
-        # Past the cutoff the object's power is extrapolated, so it bounds less and less.
-        slack = np.exp(3 * (radius - 0.9).clip(0, 10))
+        # Past the cutoff the object's power is a guess. It holds for soft objects, but would make sharp ones ring.
+        slack = np.exp(((radius - 0.9) * 1.5 / max(spectrum.softness, 0.01)).clip(0, 30))
         self._allowed = (_REMOVABLE_SHARE * expected * slack)[: lengths[0] // 2 + 1, 0]
         detail_gain, noise_gain = (np.abs(self.filters[name]) ** 2 for name in ("detail", "noise"))
         self._typical = math.sqrt(np.mean((power * np.abs(transfer) ** 2 + spectrum.noise) * detail_gain))
