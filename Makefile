@@ -58,4 +58,4 @@ train-motion: .venv/installed
 
 train-source: .venv/installed
 	$(BIN)/python -m monai.bundle run --config_file bundles/microct_source_deblur/configs/train.json \
-		--bundle_root bundles/microct_source_deblur --dataset_dir $(DATA)/ct/train --epochs 120 --epoch_length 100
+		--bundle_root bundles/microct_source_deblur --dataset_dir $(DATA)/ct/train --epochs 250 --epoch_length 100 --real_share 0.55

@@ -41,7 +41,7 @@ def as_image(values, pixel_mm):
 def kernel():
     soft = disc_image(resolution_phantom(0), 384, 0.48, SOFT) + ct_noise((384, 384), (0.48, 0.48), SOFT, 5)
     sharp = KernelSynthesis(KernelProfile.from_mtfs(SOFT, SHARP), load_network())(as_image(soft, 0.48))[0]
-    return soft[96:288, 60:252], sharp[96:288, 60:252], (-300, 900)
+    return soft[132:252, 204:324], sharp[132:252, 204:324], (-300, 900)
 
 
 def motion():
